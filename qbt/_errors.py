@@ -1,0 +1,45 @@
+"""The errors and the warning that qbt raises on purpose."""
+
+import sys
+import warnings
+from types import FrameType
+
+
+class QbtError(Exception):
+    """Base of every error that qbt raises on purpose."""
+
+
+class InputError(QbtError, ValueError):
+    """An argument or a file is wrong."""
+
+
+class ConvergenceError(QbtError):
+    """An iteration or a search ended short of its tolerance."""
+
+
+class StabilityError(QbtError):
+    """The linearization is too unstable for the Gramians to exist."""
+
+
+class SimulationError(QbtError):
+    """A run blew up or could not go on."""
+
+
+class QbtWarning(UserWarning):
+    """A result is returned, but with a caveat."""
+
+
+def warn(message: str) -> None:
+    """Issue a `QbtWarning` that points at the first caller outside the package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("qbt."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, QbtWarning, stacklevel=level)
+
+
+def missing_extra(extra: str, purpose: str) -> QbtError:
+    """The error for an optional dependency that is not installed."""
+    return QbtError(
+        f'{purpose} needs the extra "{extra}": in a checkout of qbt, run pip install ".[{extra}]"'
+    )

@@ -1,0 +1,1 @@
+"""Case files, machine tables and archives. Private: use the names in `qbt`."""

@@ -1,0 +1,1 @@
+"""Gramians, balancing and POD. Private: use the names in `qbt`."""

@@ -1,0 +1,1 @@
+"""Clearing times and fault screening. Private: use the names in `qbt`."""

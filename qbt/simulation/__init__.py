@@ -1,0 +1,1 @@
+"""Signals, the integrator and runs. Private: use the names in `qbt`."""

@@ -1,0 +1,1 @@
+"""Operator contracts and quadratic models. Private: use the names in `qbt`."""
