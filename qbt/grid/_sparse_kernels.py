@@ -1,0 +1,191 @@
+"""Triangular solves and selected inversion with the factors of a complex sparse LU."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from qbt._checks import Array
+from qbt._jit import kernel
+
+PANEL = 8  # right-hand sides solved together, as 8 real parts and then 8 imaginary ones
+
+
+class Triangle(NamedTuple):
+    """A unit triangular solve as the flat list of updates x[target] -= value · x[source].
+
+    A grid's factors have a few entries a row, so one long loop beats a loop for each row.
+    The list read backwards, with targets and sources swapped, solves with the transpose.
+    """
+
+    target: Array
+    source: Array
+    value: Array
+
+
+class Sandwich(NamedTuple):
+    """The matrix diag(diagonal) + Σₜᵤ diag(left[t]) K⁻¹[exits[t], entries[u]] diag(right[u]).
+
+    K = lower · diag(1 / pivots) · upper, with rows and columns in the order of elimination.
+    """
+
+    lower: Triangle
+    pivots: Array
+    upper: Triangle
+    diagonal: Array
+    left: Array
+    exits: Array
+    right: Array
+    entries: Array
+
+
+@kernel
+def _sweep(triangle: Triangle, transpose: bool, x: Array) -> None:
+    target, source, value = triangle
+    if transpose:
+        for e in range(len(value) - 1, -1, -1):
+            x[source[e]] -= value[e] * x[target[e]]
+    else:
+        for e in range(len(value)):
+            x[target[e]] -= value[e] * x[source[e]]
+
+
+@kernel
+def apply_vector(S: Sandwich, transpose: bool, z: Array, x: Array, out: Array) -> None:
+    """out = S z or Sᵀ z, with work space x."""
+    inward, entries = (S.left, S.exits) if transpose else (S.right, S.entries)
+    outward, exits = (S.right, S.entries) if transpose else (S.left, S.exits)
+    x[:] = 0
+    for t in range(len(inward)):
+        for i in range(len(z)):
+            x[entries[t, i]] += inward[t, i] * z[i]
+    _sweep(S.upper if transpose else S.lower, transpose, x)
+    for i in range(len(x)):
+        x[i] *= S.pivots[i]
+    _sweep(S.lower if transpose else S.upper, transpose, x)
+    for i in range(len(z)):
+        out[i] = S.diagonal[i] * z[i]
+    for t in range(len(outward)):
+        for i in range(len(z)):
+            out[i] += outward[t, i] * x[exits[t, i]]
+
+
+@intrinsic
+def _subtract_row(_: Any, x: Any, target: Any, source: Any, re: Any, im: Any) -> Any:
+    """x[target] -= (re + i·im) x[source] on a panel, in vector instructions.
+
+    Numba unrolls so short a loop before it would vectorise it, and leaves it scalar.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector, zero = ir.VectorType(ir.DoubleType(), PANEL), ir.Constant(ir.IntType(32), 0)
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        panels = builder.bitcast(data, vector.as_pointer())
+
+        def halves(row: Any) -> list[Any]:
+            first = builder.add(row, row)
+            return [builder.gep(panels, [builder.add(first, row.type(k))]) for k in (0, 1)]
+
+        def spread(scalar: Any) -> Any:
+            one = builder.insert_element(ir.Constant(vector, ir.Undefined), scalar, zero)
+            lanes = ir.Constant(ir.VectorType(zero.type, PANEL), [0] * PANEL)
+            return builder.shuffle_vector(one, one, lanes)
+
+        a, b, fused = spread(arguments[3]), spread(arguments[4]), ("contract",)
+        real, imag = (builder.load(half, align=8) for half in halves(arguments[2]))
+        terms = (real, builder.fadd, imag), (imag, builder.fsub, real)
+        for half, (same, combine, other) in zip(halves(arguments[1]), terms, strict=True):
+            value = builder.load(half, align=8)
+            value = builder.fsub(value, builder.fmul(a, same, flags=fused), flags=fused)
+            value = combine(value, builder.fmul(b, other, flags=fused), flags=fused)
+            builder.store(value, half, align=8)
+
+    return types.void(x, types.int64, types.int64, types.float64, types.float64), generate
+
+
+@kernel
+def _sweep_panel(triangle: Triangle, transpose: bool, x: Array) -> None:
+    target, source, value = triangle
+    if transpose:
+        for e in range(len(value) - 1, -1, -1):
+            _subtract_row(x, source[e], target[e], value[e].real, value[e].imag)
+    else:
+        for e in range(len(value)):
+            _subtract_row(x, target[e], source[e], value[e].real, value[e].imag)
+
+
+@kernel
+def apply_panel(S: Sandwich, transpose: bool, Z: Array, first: int, x: Array, out: Array) -> None:
+    """`apply_vector` on up to PANEL columns from `first` on; x is (len(pivots), 2 · PANEL)."""
+    inward, entries = (S.left, S.exits) if transpose else (S.right, S.entries)
+    outward, exits = (S.right, S.entries) if transpose else (S.left, S.exits)
+    width = min(PANEL, Z.shape[1] - first)
+    x[:] = 0.0
+    for i in range(len(Z)):
+        for t in range(len(inward)):
+            row = entries[t, i]
+            for k in range(width):
+                value = inward[t, i] * Z[i, first + k]
+                x[row, k] += value.real
+                x[row, PANEL + k] += value.imag
+    _sweep_panel(S.upper if transpose else S.lower, transpose, x)
+    for i in range(len(x)):
+        a, b = S.pivots[i].real, S.pivots[i].imag
+        for k in range(PANEL):
+            re, im = x[i, k], x[i, PANEL + k]
+            x[i, k], x[i, PANEL + k] = a * re - b * im, a * im + b * re
+    _sweep_panel(S.lower if transpose else S.upper, transpose, x)
+    for i in range(len(Z)):
+        for k in range(width):
+            value = S.diagonal[i] * Z[i, first + k]
+            for t in range(len(outward)):
+                value += outward[t, i] * complex(x[exits[t, i], k], x[exits[t, i], PANEL + k])
+            out[i, first + k] = value
+
+
+@kernel
+def filled_pattern(starts: Array, columns: Array) -> tuple[Array, Array]:
+    """Close a strictly lower pattern, given by rows, under elimination; return it by rows."""
+    n = len(starts) - 1
+    parent, mark = np.full(n, -1), np.full(n, -1)
+    filled_starts, filled, count = np.zeros(n + 1, np.int64), np.empty(len(columns) + n, np.int64), 0
+    for i in range(n):
+        if count + i > len(filled):
+            filled = np.concatenate((filled, np.empty(len(filled), np.int64)))
+        mark[i] = i
+        for j in columns[starts[i] : starts[i + 1]]:
+            while mark[j] != i:  # up the elimination tree
+                mark[j], filled[count] = i, j
+                count += 1
+                if parent[j] < 0:
+                    parent[j] = i
+                j = parent[j]
+        filled_starts[i + 1] = count
+    return filled_starts, filled[:count]
+
+
+@kernel
+def takahashi(starts: Array, rows: Array, L: Array, Ut: Array, pivots: Array) -> tuple[Array, ...]:
+    """The entries of K⁻¹ on a closed pattern, given by columns: diagonal, below and above."""
+    diagonal, below, above = pivots.copy(), np.zeros_like(L), np.zeros_like(L)
+    place = np.full(len(pivots), -1)
+    for j in range(len(pivots) - 1, -1, -1):
+        for e in range(starts[j], starts[j + 1]):
+            place[rows[e]] = e
+        for e in range(starts[j], starts[j + 1]):
+            k = rows[e]
+            below[e] -= diagonal[k] * L[e]
+            above[e] -= Ut[e] * diagonal[k]
+            for f in range(starts[k], starts[k + 1]):
+                p = place[rows[f]]
+                if p >= 0:
+                    below[p] -= below[f] * L[e]
+                    below[e] -= above[f] * L[p]
+                    above[p] -= Ut[e] * above[f]
+                    above[e] -= Ut[p] * below[f]
+        for e in range(starts[j], starts[j + 1]):
+            diagonal[j] -= Ut[e] * below[e]
+            place[rows[e]] = -1
+    return diagonal, below, above

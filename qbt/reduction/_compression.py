@@ -1,0 +1,79 @@
+"""The paper's column compression T_τ, at once or as columns arrive."""
+
+import numpy as np
+import scipy.linalg
+
+from qbt._checks import Array
+from qbt._errors import ConvergenceError
+
+TAU = 1.1102e-16
+
+
+def _leading(gram: Array, tau: float, rank: int | None) -> tuple[Array, Array]:
+    """The eigenvalues above τ times the largest, descending, and their vectors."""
+    if len(gram) > 150:  # most of a large Gram matrix is rounding error: cut that off cheaply
+        cut = tau * gram.diagonal().max()
+        factor, pivots, found, _ = scipy.linalg.lapack.dpstrf(gram, tol=cut, lower=True)
+        if 0 < found < 0.7 * len(gram):
+            basis = np.linalg.qr(np.tril(factor[:, :found])[np.argsort(pivots)])[0]
+            values, vectors = _eigenpairs(basis.T @ gram @ basis, tau, rank)
+            return values, basis @ vectors
+    return _eigenpairs(gram, tau, rank)
+
+
+def _eigenpairs(gram: Array, tau: float, rank: int | None) -> tuple[Array, Array]:
+    values, vectors = np.linalg.eigh(gram)
+    keep = np.flatnonzero(values > tau * values[-1])[::-1][:rank]
+    return values[keep], vectors[:, keep]
+
+
+def compress(Z: Array, tau: float, rank: int | None = None, blocks: int = 1) -> Array:
+    """A factor with nearly the same Z Zᵀ: the directions with σ² > τ σ₁², at most `rank`.
+
+    Each of the `blocks` equal groups of rows is first scaled to unit norm, so that small
+    groups keep their digits. Works on the smaller Gram matrix; τ bounds σ², so that costs nothing.
+    """
+    n, k = Z.shape
+    if k == 0:
+        return Z
+    with np.errstate(over="ignore", invalid="ignore"):
+        if k <= n:
+            grams = np.array([part.T @ part for part in np.split(Z, blocks)])
+            sizes = np.trace(grams, axis1=1, axis2=2)
+        else:
+            gram = Z @ Z.T
+            sizes = gram.diagonal().reshape(blocks, -1).sum(axis=1)
+    if not np.isfinite(sizes).all():
+        raise ConvergenceError("a Gramian term overflows; use fewer terms or a larger alpha")
+    sizes[sizes < 1e-290] = 1.0
+    if k <= n:
+        return Z @ _leading(np.tensordot(1 / sizes, grams, 1), tau, rank)[1]
+    scale = np.repeat(np.sqrt(sizes), n // blocks)[:, None]
+    values, vectors = _leading(gram / scale / scale.T, tau, rank)
+    return scale * vectors * np.sqrt(values)
+
+
+class ColumnSum:
+    """Collects blocks of columns in bounded memory, compressing whenever its buffer is full."""
+
+    def __init__(self, size: int, tau: float, rank: int | None, blocks: int) -> None:
+        self._settings = tau, rank, blocks
+        self._buffer = np.empty((size, self.width(size, rank)), order="F")
+        self._used = 0
+
+    @staticmethod
+    def width(size: int, rank: int | None) -> int:
+        """Columns held at most. Untouched ones cost no memory."""
+        return max(2 * min(rank or size, size) + 64, min(2**23 // size, 16 * size))
+
+    def add(self, Z: Array) -> None:
+        while Z.shape[1]:
+            if self._used == self._buffer.shape[1]:
+                kept = self.factor()
+                self._buffer[:, : kept.shape[1]], self._used = kept, kept.shape[1]
+            count = min(Z.shape[1], self._buffer.shape[1] - self._used)
+            self._buffer[:, self._used : self._used + count] = Z[:, :count]
+            self._used, Z = self._used + count, Z[:, count:]
+
+    def factor(self) -> Array:
+        return compress(self._buffer[:, : self._used], *self._settings)

@@ -1,0 +1,206 @@
+"""The series of Gramians of a quadratic system (Benner and Goyal), as low-rank factors."""
+
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from qbt import _memory
+from qbt._checks import Array, choice, frozen, integer, number
+from qbt._errors import InputError
+from qbt._threads import parallel_map, serial_blas
+from qbt.reduction import _shifts
+from qbt.reduction._compression import TAU, ColumnSum, compress
+from qbt.reduction._lyapunov import Lyapunov, automatic_solver
+from qbt.reduction._sources import products
+from qbt.reduction._stability import check_stability, default_alpha
+from qbt.systems._system import System
+
+#: progress(stage, done, total)
+Progress = Callable[[str, int, int], None]
+
+EXACT_STATES = 1000  # up to here, no rank is bounded unless the user bounds it
+_DAMPING = 0.3  # "balanced" scales the third factor to this share of the first
+X = dict(rank=32, budget=300, first=1e-8, higher=1e-4, keep=128, keep1=256, kblocks=None)
+
+
+@dataclass(frozen=True, eq=False)
+class Gramians:
+    """P ≈ R Rᵀ and Q ≈ S Sᵀ, where R is `reachability` and S is `observability`.
+
+    `reachability_terms[i]` is the factor of Pᵢ, unscaled, and likewise for Q. `residual` is the
+    largest true relative residual among their equations.
+    """
+
+    method: str
+    alpha: float
+    terms: int
+    residual: float
+    reachability_terms: dict[int, Array] = field(repr=False)
+    observability_terms: dict[int, Array] = field(repr=False)
+    _blocks: int = field(repr=False)
+    _rows: slice = field(repr=False)
+    _tau: float = field(repr=False)
+    _fingerprint: Array = field(repr=False)
+
+    @functools.cached_property
+    def reachability(self) -> Array:
+        """R, the terms summed as the recipe says."""
+        return frozen(compress(self._sum(False, slice(None)), self._tau, None, self._blocks))
+
+    @functools.cached_property
+    def observability(self) -> Array:
+        """S, the terms summed as the recipe says."""
+        return frozen(compress(self._sum(True, slice(None)), self._tau, None, self._blocks))
+
+    def _sum(self, observed: bool, rows: slice) -> Array:
+        terms = self.observability_terms if observed else self.reachability_terms
+        norms = {i: np.linalg.norm(Z[self._rows]) for i, Z in terms.items()}
+        weights = dict.fromkeys(terms, 1.0)
+        if self.method == "balanced":
+            weights |= {i: _DAMPING ** (i // 2) * norms[1] / n for i, n in norms.items() if n}
+        return np.hstack([weights[i] * Z[rows] for i, Z in terms.items()])
+
+
+def fingerprint(system: System) -> Array:
+    """A few numbers that tell whether Gramians belong to a system."""
+    x = np.random.default_rng(0).standard_normal(len(system.B))
+    parts = system.A @ x, system._forcing("balanced").sum(axis=1), system.C.sum(axis=0)
+    return np.array([len(x), *(part @ x for part in parts)])
+
+
+def checked_system(system: Any) -> System:
+    if not isinstance(system, System):
+        raise InputError(f"expected a lifted grid or a QuadraticSystem, not {type(system).__name__}")
+    return system
+
+
+def gramians(
+    system: System,
+    *,
+    method: str = "balanced",
+    terms: int = 3,
+    alpha: float | None = None,
+    tau: float = TAU,
+    residual: float | None = None,
+    rank: int | None = None,
+    solver: Any = "auto",
+    progress: Progress | None = None,
+) -> Gramians:
+    """The first `terms` terms of both Gramians, with A − αI in place of A.
+
+    `tau` is the tolerance of column compression, `residual` that of each Lyapunov equation, and
+    `rank` bounds the right-hand sides of the higher terms; docs/method.md has their defaults.
+    `solver` is "adi", "dense", "auto" or a Lyapunov solver of pyMOR. The system keeps its latest
+    Gramians, so asking again costs nothing.
+    """
+    system, method = checked_system(system), choice("method", method, ("balanced", "ritschel"))
+    if integer("terms", terms) % 2 == 0:
+        raise InputError(f"terms must be odd, not {terms}")
+    if number("tau", tau, zero=True) >= 1 or (residual is not None and number("residual", residual) >= 1):
+        raise InputError("tau and residual must be below 1")
+    if isinstance(solver, str):
+        solver = choice("solver", solver, ("auto", "adi", "dense"))
+    n = len(system.B)
+    rank = integer("rank", rank) if rank is not None else None if n <= EXACT_STATES else X["rank"]
+    first = residual or (1e-10 if n <= EXACT_STATES else X["first"])
+    higher = residual or (1e-8 if n <= EXACT_STATES else X["higher"])
+    _require_memory(system, int(terms), rank, solver)
+    report = progress or (lambda stage, done, total: None)
+    with serial_blas():
+        report("stability", 0, 1)
+        if alpha is None:
+            alpha = default_alpha(system, method)
+        alpha = number("alpha", alpha, zero=not system._is_grid)
+        check_stability(system, alpha)
+        report("stability", 1, 1)
+        if solver == "auto":
+            solver = automatic_solver(system._linear, alpha, first)
+        lyapunov = Lyapunov(system._linear, alpha, solver, float(tau), system._blocks)
+        series = _Series(system, method, lyapunov, first, higher, rank, report)
+        key = method, terms, alpha, tau, residual, rank, solver
+        return system._memo.get("gramians", key, lambda: series.up_to(int(terms)))
+
+
+def _kept_rank(rank: int | None, index: int) -> int | None:
+    """The columns kept of a term's factor."""
+    return None if rank is None else rank * (X["keep1"] if index == 1 else X["keep"]) // 32
+
+
+def _require_memory(system: System, terms: int, rank: int | None, solver: Any) -> None:
+    n, count = len(system.B), terms if system.N else terms // 2 + 1
+    kept = sum(min(_kept_rank(rank, i) or n, n) for i in (1, 3)) + (count - 2) * min(_kept_rank(rank, 3) or n, n)
+    doubles = 2 * n * (kept + 1.5 * ColumnSum.width(n, _kept_rank(rank, 1)))
+    if solver in ("auto", "adi"):
+        doubles += _shifts.COUNT * system._linear._factor_doubles()
+    elif solver == "dense":
+        doubles += 24 * n**2
+    advice = 'lower rank or terms, or use solver="adi" and the network form of the coupling'
+    _memory.require(doubles, f"computing the Gramians of {n:,} states", advice)
+
+
+@dataclass
+class _Series:
+    """Each term's two equations are solved side by side."""
+
+    system: System
+    method: str
+    lyapunov: Lyapunov
+    first_tol: float
+    higher_tol: float
+    rank: int | None
+    report: Progress
+
+    def up_to(self, terms: int) -> Gramians:
+        system, lock = self.system, threading.Lock()
+        indices = range(1, terms + 1, 1 if system.N else 2)
+        R: dict[int, Array] = {}
+        S: dict[int, Array] = {}
+        residuals: list[float] = []
+
+        def solve(i: int, observed: bool) -> Array:
+            B = self._source(i, R, S if observed else None)
+            tol = self.first_tol if i == 1 else self.higher_tol
+            factor, residual = self.lyapunov.solve(B, observed, tol, _kept_rank(self.rank, i))
+            with lock:
+                residuals.append(residual)
+                self.report("Gramians", len(residuals), 2 * len(indices))
+            return frozen(factor)
+
+        self.report("Gramians", 0, 2 * len(indices))
+        if self.lyapunov.solver == "adi":
+            _shifts.shifts(system._linear, self.lyapunov.alpha)  # on all threads, before they part
+        for i in indices:
+            R[i], S[i] = parallel_map(functools.partial(solve, i), (False, True))
+        height = len(system.B) // system._blocks
+        rows = slice(system._balanced_block * height, (system._balanced_block + 1) * height)
+        return Gramians(
+            self.method, self.lyapunov.alpha, terms, max(residuals), R, S,
+            system._blocks, rows, self.lyapunov.tau, fingerprint(system),
+        )  # fmt: skip
+
+    def _source(self, i: int, R: dict[int, Array], S: dict[int, Array] | None) -> Array:
+        """The factor on the right-hand side for Pᵢ, or for Qᵢ if S is given."""
+        if i == 1:
+            return self.system._forcing(self.method) if S is None else self.system._observed()
+        n, tau = len(self.system.B), max(self.lyapunov.tau, 1e-3 * self.higher_tol)
+        total = ColumnSum(n, tau, self.rank and 4 * self.rank, X["kblocks"] or self.system._blocks)
+        for block in self._contributions(i, R, S):
+            total.add(block)
+        return total.factor()[:, : self.rank]
+
+    def _contributions(
+        self, i: int, R: dict[int, Array], S: dict[int, Array] | None
+    ) -> Iterator[Array]:
+        """Nₖ Rᵢ₋₁ and H(Rₖ ⊗ Rᵢ₋₁₋ₖ), or Nₖᵀ Sᵢ₋₁ and H⁽²⁾(Rₖ ⊗ Sᵢ₋₁₋ₖ)."""
+        system = self.system
+        for N in system.N:
+            yield N @ R[i - 1] if S is None else N.T @ S[i - 1]
+        product = system.hessian.apply if S is None else system.hessian.apply_mode2
+        budget = self.rank and self.rank * X["budget"] // 32
+        for k in (k for k in R if i - 1 - k in R):
+            right = (R if S is None else S)[i - 1 - k]
+            yield from products(product, R[k], right, system._blocks, 1e-2 * self.higher_tol, budget)

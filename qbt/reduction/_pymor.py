@@ -1,0 +1,162 @@
+"""The one door to pyMOR's solvers. Importing it is slow, so it is imported where it is used."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from qbt._checks import Array
+from qbt._errors import ConvergenceError, InputError
+from qbt._guest import logging_left_alone
+from qbt.reduction._compression import TAU
+from qbt.reduction._shifts import Shifts
+from qbt.systems._contracts import Solve, StateMatrix
+
+with logging_left_alone():
+    from pymor.algorithms.pod import pod
+    from pymor.bindings.scipy import ScipyLyapunovSolver
+    from pymor.core.logger import dummy_logger, log_levels
+    from pymor.operators.interface import Operator
+    from pymor.operators.numpy import NumpyMatrixOperator
+    from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
+    from pymor.solvers.matrix_equations.equations import LyapunovEquation
+    from pymor.solvers.matrix_equations.interface import LyapunovSolver, LyapunovSolverLR
+    from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+MAX_STEPS = 3000
+_DIVERGED = 1e30  # growth of the residual; non-normal systems pass 1e10 and still converge
+
+
+class ShiftedOperator(Operator):
+    """scale · A + shift · I, or the same with Aᵀ, without a matrix."""
+
+    linear = True
+
+    def __init__(
+        self,
+        A: StateMatrix,
+        shift: complex = 0.0,
+        transpose: bool = False,
+        scale: complex = 1.0,
+        factorize: Callable[[complex], Solve] | None = None,
+        name: str | None = None,
+    ) -> None:
+        self.A, self.shift, self.transpose, self.scale = A, shift, transpose, scale
+        self.factorize, self.name, self.solver = factorize, name, None
+        self.source = self.range = NumpyVectorSpace(A.shape[0])
+        self._solve: Solve | None = None
+
+    def apply(self, U: Any, mu: Any = None) -> Any:
+        X = U.to_numpy()
+        return self.range.from_numpy(self.scale * self.A._matmat(X, self.transpose) + self.shift * X)
+
+    def apply_adjoint(self, V: Any, mu: Any = None) -> Any:
+        return self.with_(transpose=not self.transpose).apply(V.conj()).conj()
+
+    def _assemble_lincomb(
+        self,
+        operators: Sequence[Any],
+        coefficients: Sequence[complex],
+        identity_shift: complex = 0.0,
+        name: str | None = None,
+    ) -> Any:
+        if len(operators) != 1 or coefficients[0] == 0:
+            return None
+        scale, shift = coefficients[0] * self.scale, coefficients[0] * self.shift + identity_shift
+        return ShiftedOperator(self.A, shift, self.transpose, scale, self.factorize, name)
+
+    def _inverse(self, B: Array, transpose: bool) -> Array:
+        if self._solve is None:
+            self._solve = (self.factorize or self.A._factorize)(-self.shift / self.scale)
+        X = self._solve(B, transpose)
+        if not (np.iscomplexobj(B) or np.imag(self.shift) or np.imag(self.scale)):
+            X = X.real.copy()
+        return X if self.scale == 1 else X / self.scale
+
+    def _apply_inverse(self, V: Any, mu: Any, initial_guess: Any) -> tuple[Any, dict[str, Any]]:
+        return self.source.from_numpy(self._inverse(V.to_numpy(), self.transpose)), {}
+
+    def _apply_inverse_adjoint(self, U: Any, mu: Any, initial_guess: Any) -> tuple[Any, Any]:
+        return self.range.from_numpy(self._inverse(U.to_numpy().conj(), not self.transpose).conj()), {}
+
+
+class _StreamingADI(ADILyapunovSolver):
+    """pyMOR's iteration on a fixed cycle of shifts, handing over its columns after each step.
+
+    pyMOR's own loop would keep, and copy at every step, all the columns so far.
+    """
+
+    logger = dummy_logger
+
+    def __init__(self, adi_tol: float, cycle: Array, take: Callable[[Array], None]) -> None:
+        super().__init__(adi_tol=adi_tol, adi_maxiter=10 * MAX_STEPS, adi_shifts="projection_shifts")
+        self.cycle, self.take, self._step = cycle, take, 0
+
+    def projection_shifts_init(self, A: Any, E: Any, B: Any) -> Array:
+        return self.cycle[:1]
+
+    def projection_shifts(self, A: Any, E: Any, V: Any, Z: Any, prev_shifts: Array) -> Array:
+        self.take(Z.to_numpy())
+        del Z[:]
+        self._step += 1
+        return self.cycle[[self._step % len(self.cycle)]]
+
+
+def adi(
+    A: StateMatrix,
+    alpha: float,
+    shifts: Shifts,
+    B: Array,
+    transpose: bool,
+    tol: float,
+    take: Callable[[Array], None],
+) -> None:
+    """Pass the columns of a low-rank solution to `take`, as they come."""
+    steps, size = 0, np.vdot(B, B)
+
+    def factorize(sigma: complex) -> Solve:
+        solve = shifts.solves[int(np.argmin(abs(alpha - shifts.values - sigma)))]
+
+        def watched(W: Array, transpose: bool) -> Array:  # pyMOR would only log a failure
+            nonlocal steps
+            steps += 1
+            if steps > MAX_STEPS or not (residual := np.vdot(W, W) / size) < _DIVERGED:
+                raise ConvergenceError(
+                    f"ADI did not converge: its residual is {np.vdot(W, W) / size:.1e} after "
+                    f"{steps} solves. The system is unstable or barely damped; try an alpha "
+                    f'above {alpha:g}, or solver="dense"'
+                )
+            return solve(W, transpose)
+
+        return watched
+
+    operator = ShiftedOperator(A, -alpha, transpose, factorize=factorize)
+    equation = LyapunovEquation(operator, None, operator.source.from_numpy(B))
+    _StreamingADI(tol, shifts.values, take).solve(equation)
+
+
+def other_solver(solver: Any, A: StateMatrix, alpha: float, B: Array, transpose: bool) -> Array:
+    """A factor from the user's pyMOR solver, or from the dense one for "dense"."""
+    solver = ScipyLyapunovSolver() if isinstance(solver, str) else solver
+    if not isinstance(solver, LyapunovSolver | LyapunovSolverLR):
+        raise InputError('solver must be "auto", "adi", "dense" or a Lyapunov solver of pyMOR')
+    if isinstance(solver, ADILyapunovSolver):
+        operator = ShiftedOperator(A, -alpha, transpose)
+    else:
+        matrix = A._dense() - alpha * np.eye(len(B))
+        operator = NumpyMatrixOperator(matrix.T if transpose else matrix)
+    solution = solver.solve(LyapunovEquation(operator, None, operator.source.from_numpy(B)))
+    if isinstance(solver, LyapunovSolverLR):
+        return solution.to_numpy()
+    scale = np.sqrt(np.maximum(abs(solution.diagonal()), 1e-12 * abs(solution).max()))[:, None]
+    values, vectors = np.linalg.eigh((solution + solution.T) / 2 / scale / scale.T)
+    keep = values > TAU * values[-1]
+    return scale * vectors[:, keep] * np.sqrt(values[keep])
+
+
+def proper_modes(snapshots: Array) -> tuple[Array, Array]:
+    """The POD modes and singular values, down to rounding error."""
+    with log_levels({"pymor": "ERROR"}):
+        vectors = NumpyVectorSpace.from_numpy(snapshots)
+        modes, values = pod(vectors, rtol=1e-13, method="qr_svd")
+    return modes.to_numpy(), values

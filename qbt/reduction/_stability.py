@@ -1,0 +1,109 @@
+"""Finding the rightmost eigenvalue before any Lyapunov equation is tried."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from qbt._checks import Array
+from qbt._errors import StabilityError, warn
+from qbt.reduction._shifts import shifts
+from qbt.systems._contracts import StateMatrix
+from qbt.systems._matrix import DENSE_EIGENVALUES, ritz_pairs
+from qbt.systems._system import System
+
+ALPHA = 0.5
+
+
+def noise_floor(eigenvalues: Array) -> float:
+    """Real parts below this may be a double zero, split by rounding."""
+    return float(min(1e-6 * abs(eigenvalues).max(), 1e-4))
+
+
+def _on_core(A: StateMatrix, function: Callable[[Array], Array], X: Array) -> Array:
+    padded = np.zeros((A.shape[0], X.size // len(X)), X.dtype)
+    padded[A._core] = X.reshape(len(X), -1)
+    return function(padded)[A._core].reshape(X.shape)
+
+
+def _search(A: StateMatrix, alpha: float) -> tuple[complex, Array] | None:
+    size = A._core.stop - A._core.start
+    if size <= DENSE_EIGENVALUES:
+        core = _on_core(A, A._matmat, np.eye(size))
+        if scipy.linalg.eigvals(core).real.max() <= noise_floor(A._spectrum()):
+            return None
+        values, vectors = scipy.linalg.eig(core)
+        return complex(values[np.argmax(values.real)]), vectors[:, np.argmax(values.real)]
+
+    cycle = shifts(A, alpha)
+
+    def cayley(X: Array) -> Array:
+        """Π (A + σ̄)(A − σ)⁻¹ over the ADI shifts, whose modulus passes 1 just where Re λ > 0."""
+        for sigma, solve in zip(alpha - cycle.values, cycle.solves, strict=True):
+            V = solve(X, False)
+            X = X + 4 * sigma.real * (V.real + sigma.real / sigma.imag * V.imag)
+        return X
+
+    start = np.random.default_rng(0).standard_normal(size)
+    growth, vectors = ritz_pairs(lambda x: _on_core(A, cayley, x), start, 10)
+    suspects = vectors[:, abs(growth) > 1.002]
+    if not suspects.size:
+        return None
+    quotients = np.einsum("ij,ij->j", suspects.conj(), _on_core(A, A._matmat, suspects))
+    best = int(np.argmax(quotients.real))
+    return _refine(A, quotients[best], suspects[:, best].astype(complex))
+
+
+def _refine(A: StateMatrix, value: complex, vector: Array) -> tuple[complex, Array] | None:
+    """Shift-and-invert near a rough pair. Only a pair with a small residual is reported."""
+    for _ in range(3):
+        pole = abs(value.real) * 1.01 + 1e-3 * abs(value) + 1j * value.imag
+        solve = A._factorize(pole)
+        inverse, vectors = ritz_pairs(
+            lambda x, solve=solve: _on_core(A, lambda X: solve(X, False), x), vector, 20
+        )
+        values = pole + 1 / inverse
+        residuals = np.linalg.norm(_on_core(A, A._matmat, vectors) - vectors * values, axis=0)
+        sure = np.flatnonzero(residuals < 1e-6 * abs(values))
+        best = sure[np.argmax(values[sure].real)] if len(sure) else np.argmax(abs(inverse))
+        value, vector = complex(values[best]), vectors[:, best]
+        if len(sure):
+            return (value, vector) if value.real > noise_floor(A._spectrum()) else None
+    return None
+
+
+def unstable_mode(A: StateMatrix, alpha: float) -> tuple[complex, Array] | None:
+    """An eigenpair in the right half-plane, as far right as the search finds; None if none."""
+    return A._memo.get("unstable", alpha, lambda: _search(A, alpha))
+
+
+def default_alpha(system: System, method: str) -> float:
+    """A grid's shift goes by the recipe; another system needs none if A is stable."""
+    if system._is_grid:
+        return 5e-3 if method == "ritschel" else ALPHA
+    spectrum = system._linear._spectrum()
+    floor = 1e-13 * abs(spectrum).max()
+    marginal = abs(spectrum.real) <= floor + 1e-7 * abs(spectrum)
+    if not marginal.any() and unstable_mode(system._linear, 0.0) is None:
+        return 0.0
+    if unstable_mode(system._linear, ALPHA) is None:
+        warn(f"A has eigenvalues on the imaginary axis, so the Gramians use alpha = {ALPHA}")
+    return ALPHA
+
+
+def check_stability(system: System, alpha: float) -> None:
+    """Raise if an eigenvalue lies beyond α, and warn of a milder instability."""
+    if (mode := unstable_mode(system._linear, alpha)) is None:
+        spectrum = system._linear._spectrum()
+        if alpha == 0 and abs(spectrum.real).min() <= 1e-13 * abs(spectrum).max():
+            raise StabilityError("A has eigenvalues on the imaginary axis: alpha must be positive")
+        return
+    value, vector = mode
+    text = f"{value.real:+.4g}" + f" ± {abs(value.imag):.4g}i" * (abs(value.imag) > 1e-5 * abs(value))
+    problem = f"the operating point is unstable, with the eigenvalue {text}"
+    if value.real >= alpha:
+        raise StabilityError(
+            f"{problem}, beyond alpha = {alpha:g}. {system._unstable_part(vector)}; "
+            f"to reduce it as it is, pass an alpha above {value.real:.4g}"
+        )
+    warn(f"{problem}; the reduced model holds for short runs only. {system._unstable_part(vector)}")

@@ -1,0 +1,139 @@
+"""The two ways to integrate: the compiled Runge-Kutta loop, and SciPy's solvers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from qbt import _memory
+from qbt._checks import Array, number
+from qbt._errors import InputError, SimulationError
+from qbt.simulation import _runge_kutta_kernels as kernels
+from qbt.simulation._signals import Signal
+
+RTOL, ATOL = 1e-8, 1e-10
+MAX_STEPS = 2_000_000
+SCIPY_METHODS = {"dopri5": "RK45", "bdf": "BDF", "radau": "Radau"}
+
+
+@dataclass(frozen=True)
+class Trajectories:
+    """Samples (members, times, observed), which are NaN beyond the time that a member reached."""
+
+    samples: Array
+    status: Array
+    reached: Array
+
+    def single(self) -> Array:
+        """The one member's samples, with time along the last axis."""
+        if self.status[0] == kernels.BLOWN_UP:
+            raise SimulationError(
+                f"the run blew up at t = {self.reached[0]:.6g}; for a reduced model, "
+                "try a higher order or a smaller disturbance"
+            )
+        if self.status[0] == kernels.TOO_MANY_STEPS:
+            raise SimulationError(
+                f"the run took {MAX_STEPS:,} steps to reach t = {self.reached[0]:.6g}: "
+                'it is blowing up or stiff; if stiff, pass integrator="bdf"'
+            )
+        return self.samples[0].T
+
+
+def tolerances(rtol: float, atol: float) -> tuple[float, float]:
+    if not 1e-13 <= number("rtol", rtol) < 1:
+        raise InputError(f"rtol must be at least 1e-13 and below 1, not {rtol!r}")
+    return float(rtol), number("atol", atol)
+
+
+def _blank(members: int, t: Array, observed: int) -> Trajectories:
+    _memory.require(2 * members * len(t) * observed, "this run", "ask for fewer samples")
+    samples = np.full((members, len(t), observed), np.nan)
+    return Trajectories(samples, np.zeros(members, np.int64), np.full(members, t[0]))
+
+
+def runge_kutta(
+    model: Any,
+    starts: Array,
+    t: Array,
+    signals: Sequence[Signal],
+    bounds: Array,
+    tolerance: tuple[float, float],
+    observer: sp.coo_array | None = None,
+) -> Trajectories:
+    """Run each row of `starts` under its signal. A state beyond `bounds` is a blow-up."""
+    if observer is None:
+        every = np.arange(starts.shape[1], dtype=np.uint64)
+        entries = every, every, np.ones(len(every))
+    else:
+        entries = observer.row.astype(np.uint64), observer.col.astype(np.uint64), observer.data
+    result = _blank(len(starts), t, starts.shape[1] if observer is None else observer.shape[0])
+    first = np.cumsum([0] + [len(signal.knots) for signal in signals])
+    parts = (np.ascontiguousarray(np.concatenate(part)) for part in zip(*signals, strict=True))
+    kernels.dormand_prince(
+        model,
+        np.array(starts, order="C"),
+        np.array(t),
+        (first, *parts),
+        entries,
+        np.array(bounds),
+        (*tolerance, MAX_STEPS + int(np.diff(first).max())),
+        result.samples,
+        result.status,
+        result.reached,
+    )
+    return result
+
+
+def with_scipy(
+    method: str,
+    rhs: Callable[[Array, Array], Array],
+    jacobian: Callable[[Array, Array], Any],
+    start: Array,
+    t: Array,
+    signal: Signal,
+    bounds: Array,
+    tolerance: tuple[float, float],
+    observer: sp.coo_array | None = None,
+) -> Trajectories:
+    """One run by a SciPy solver, started anew at each jump of the input."""
+    import scipy.integrate
+
+    def u(time: float, last: int) -> Array:
+        k = min(int(np.searchsorted(signal.knots, time, side="right")) - 1, last)
+        return signal.levels[k] + signal.slopes[k] * (time - signal.knots[k])
+
+    def observe(X: Array) -> Array:
+        return X if observer is None else observer @ X
+
+    result = _blank(1, t, len(observe(start)))
+    result.samples[0, 0], x, done = observe(start), start, 1
+    edges, sloped = np.append(signal.knots, t[-1]), signal.slopes.any(axis=1)
+    # Runs of sloped segments are samples of a continuous input: one solver takes them together,
+    # with steps too short to pass over a sample.
+    lasts = np.flatnonzero(np.append(~(sloped[:-1] & sloped[1:]), True))
+    for first, last in zip(np.append(0, lasts[:-1] + 1), lasts, strict=True):
+        options: dict[str, Any] = {"rtol": tolerance[0], "atol": tolerance[1]}
+        if last > first:
+            options["max_step"] = np.diff(edges[first : last + 2]).min()
+        if method != "dopri5":
+            options["jac"] = lambda time, x, last=last: jacobian(x, u(time, last))
+        with np.errstate(all="ignore"):
+            solver = getattr(scipy.integrate, SCIPY_METHODS[method])(
+                lambda time, x, last=last: rhs(x, u(time, last)),
+                edges[first],
+                x,
+                edges[last + 1],
+                **options,
+            )
+            while solver.status == "running":
+                solver.step()
+                if solver.status == "failed" or not np.all(abs(solver.y) <= bounds):
+                    result.status[0] = kernels.BLOWN_UP
+                    return result
+                result.reached[0], x = solver.t, solver.y
+                if (upto := int(np.searchsorted(t, solver.t, side="right"))) > done:
+                    result.samples[0, done:upto] = observe(solver.dense_output()(t[done:upto])).T
+                    done = upto
+    return result

@@ -1,0 +1,132 @@
+"""Any quadratic system, from the user's matrices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from qbt._checks import Array, check_shape, columns, frozen, real_array
+from qbt._errors import InputError
+from qbt.simulation._signals import Steps
+from qbt.systems._contracts import Hessian, check_hessian
+from qbt.systems._matrix import SparseStateMatrix
+from qbt.systems._memo import Memo
+from qbt.systems._sparse_tensor import SparseTensor, by_rows, read_entries
+from qbt.systems._system import System
+from qbt.systems._tensor_kernels import SparseQuadratic
+
+
+def _square(name: str, value: Any, n: int | None = None) -> sp.csr_array:
+    if sp.issparse(value):
+        check_shape(name, value.shape, (None, None))
+        given = value.tocoo()
+        matrix = sp.csr_array((real_array(name, given.data), (given.row, given.col)), given.shape)
+    else:
+        matrix = sp.csr_array(real_array(name, value, (None, None)))
+    check_shape(name, matrix.shape, (n or max(matrix.shape[0], 1),) * 2)
+    return matrix
+
+
+def _bilinear(N: Any, n: int, m: int) -> tuple[sp.csr_array, ...]:
+    if N is None:
+        return ()
+    if not (sp.issparse(N) or (isinstance(N, Sequence) and any(map(sp.issparse, N)))):
+        N = real_array("N", N)
+    terms = [N] if getattr(N, "ndim", 3) < 3 else list(N)
+    if len(terms) != m:
+        raise InputError(f"N must hold one matrix for each of the {m} inputs, not {len(terms)}")
+    return tuple(_square(f"N[{k}]", term, n) for k, term in enumerate(terms))
+
+
+def _labels(name: str, given: Sequence[str] | None, count: int, letter: str) -> tuple[str, ...]:
+    if given is None:
+        return tuple(f"{letter}{k + 1}" for k in range(count))
+    if isinstance(given, str) or len(given) != count:
+        raise InputError(f"{name} must be a list of {count} texts")
+    return tuple(str(label) for label in given)
+
+
+class QuadraticSystem(System):
+    """x′ = A x + H(x⊗x) + Σ Nₖ x uₖ + B u, y = C x, x(0) = x0.
+
+    H is a sparse or dense (n, n²) matrix, a list of (i, j, k, value) that each add
+    value · x_j x_k to x_i′, or an object that meets the `Hessian` contract. The attributes
+    `A`, `B` and `constant` describe the system shifted to start at zero.
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        H: Any,
+        B: Any,
+        C: Any,
+        N: Any = None,
+        *,
+        x0: ArrayLike | None = None,
+        input_labels: Sequence[str] | None = None,
+        output_labels: Sequence[str] | None = None,
+    ) -> None:
+        A = _square("A", A)
+        n = A.shape[0]
+        B, C = columns("B", B, n), np.atleast_2d(real_array("C", C))
+        check_shape("C", C.shape, (None, n))
+        if 0 in (B.size, C.size):
+            raise InputError("B needs at least one column, and C at least one row")
+        if isinstance(H, Hessian) or hasattr(H, "apply_mode2") or hasattr(H, "apply"):
+            check_hessian(H, n)
+            self.hessian = H
+        else:
+            self.hessian = SparseTensor(n, *read_entries(H, n))
+        self.N = _bilinear(N, n, B.shape[1])
+        self._origin = origin = np.zeros(n) if x0 is None else real_array("x0", x0, (n,))
+        for k, term in enumerate(self.N):
+            B[:, k] += term @ origin
+        self.A = A + self._quadratic_jacobian(origin) if origin.any() else A
+        self.B, self.C, self._offset = frozen(B), frozen(C), C @ origin
+        self.constant = frozen(A @ origin + self._quadratic(origin))
+        self.input_labels = _labels("input_labels", input_labels, B.shape[1], "u")
+        self.output_labels = _labels("output_labels", output_labels, len(C), "y")
+        self._linear, self._memo = SparseStateMatrix(self.A), Memo()
+
+    def __repr__(self) -> str:
+        (n, m), p = self.B.shape, len(self.C)
+        return f"QuadraticSystem(states={n}, inputs={m}, outputs={p})"
+
+    def _quadratic_jacobian(self, x: Array) -> sp.csr_array:
+        if isinstance(self.hessian, SparseTensor):
+            return self.hessian._jacobian(x)
+        n, width = len(x), max(1, 2_000_000 // len(x))
+        units = (np.eye(n, min(width, n - first), -first) for first in range(0, n, width))
+        blocks = [sp.csc_array(2 * self.hessian.apply(unit, x[:, None])) for unit in units]
+        return sp.csr_array(sp.hstack(blocks))
+
+    def _compiled(self, lanes: int, fault: Any) -> SparseQuadratic | None:
+        if not isinstance(self.hessian, SparseTensor):
+            return None
+        n, m = self.B.shape
+        affine = sp.hstack([self.A, sp.coo_array(np.column_stack([self.B, self.constant]))])
+        terms = [self.hessian._entries()]
+        for matrix, partner in (affine, n + m), *zip(self.N, range(n, n + m), strict=False):
+            entries = sp.coo_array(matrix)
+            terms.append((entries.row, entries.col, np.full(entries.nnz, partner), entries.data))
+        tensor = by_rows(n, *map(np.concatenate, zip(*terms, strict=True)))
+        return SparseQuadratic(tensor, np.ones(n + m + 1))
+
+    def _restrict(self, x: Array | None) -> Array:
+        return np.zeros(len(self.B)) if x is None else x
+
+    def _expand(self, X: Array) -> Array:
+        return X
+
+    def _probes(self) -> list[dict[str, Any]]:
+        """A unit step and a unit pulse, over five times the slowest decay time."""
+        spectrum = self._linear._spectrum()
+        rates = -spectrum.real[-spectrum.real > 1e-10 * abs(spectrum).max()]
+        duration = min(5 / rates.min(), 500 / abs(spectrum[spectrum.real < 0]).min()) if len(rates) else 10.0
+        t, ones = np.linspace(0, duration, 251), np.ones(self.B.shape[1])
+        return [
+            {"t": t, "u": Steps([0], [ones])},
+            {"t": t, "u": Steps([0, duration / 10], [ones, 0 * ones])},
+        ]

@@ -1,0 +1,86 @@
+"""A quadratic term held by its non-zeros."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from qbt._checks import Array, check_shape, real_array
+from qbt._errors import InputError
+from qbt._threads import parallel_ranges
+from qbt.systems import _tensor_kernels as kernels
+from qbt.systems._contracts import BuiltInHessian
+from qbt.systems._pairs import project_rows
+
+
+def by_rows(size: int, i: Array, j: Array, k: Array, values: Array) -> kernels.Entries:
+    """Sort entries, and add up those in one place."""
+    order = np.lexsort((k, j, i))
+    i, j, k = (np.asarray(index, dtype=np.int64)[order] for index in (i, j, k))
+    new = np.flatnonzero(np.diff(i, prepend=-1) | np.diff(j, prepend=-1) | np.diff(k, prepend=-1))
+    sums = np.add.reduceat(values[order], new) if len(new) else np.zeros(0)
+    starts = np.searchsorted(i[new], np.arange(size + 1))
+    return kernels.Entries(starts, j[new].astype(np.uint64), k[new].astype(np.uint64), sums)
+
+
+def read_entries(H: Any, n: int) -> tuple[Array, Array, Array, Array]:
+    """(i, j, k, value) from any of the forms that `QuadraticSystem` takes."""
+    if H is None or (isinstance(H, list | tuple) and not H):
+        H = np.zeros((0, 4))
+    if sp.issparse(H):
+        check_shape("H", H.shape, (n, n * n))
+        matrix = H.tocoo()
+        j, k = np.divmod(matrix.col.astype(np.int64), n)
+        return matrix.row, j, k, real_array("H", matrix.data)
+    array = real_array("H", H)
+    tuples = isinstance(H, list | tuple) and all(isinstance(entry, tuple) for entry in H)
+    if isinstance(H, tuple) and len(H) == 4 and array.ndim == 2 and not tuples:
+        array = array.T  # four parallel arrays
+    elif array.shape in ((n, n * n), (n, n, n)) and not (tuples and array.shape[1:] == (4,)):
+        i, j, k = np.nonzero(array.reshape(n, n, n))
+        return i, j, k, array.reshape(n, n, n)[i, j, k]
+    if array.ndim != 2 or array.shape[1] != 4:
+        raise InputError(
+            f"H must have shape ({n}, {n * n}) or be (i, j, k, value) entries, "
+            f"not of shape {array.shape}"
+        )
+    index = array[:, :3]
+    for entry in np.flatnonzero(((index % 1 != 0) | (index < 0) | (index >= n)).any(axis=1))[:1]:
+        raise InputError(f"entry {entry} of H has an index that is not from 0 to {n - 1}")
+    i, j, k = index.astype(np.int64).T
+    return i, j, k, array[:, 3]
+
+
+class SparseTensor(BuiltInHessian):
+    """The symmetric part of a sparse H. Each product costs in proportion to its non-zeros."""
+
+    def __init__(self, size: int, i: Array, j: Array, k: Array, values: Array) -> None:
+        i, j, k, values = np.tile(i, 2), np.append(j, k), np.append(k, j), np.tile(values / 2, 2)
+        self._size = size
+        self._mode1, self._mode2 = by_rows(size, i, j, k, values), by_rows(size, j, k, i, values)
+
+    def _entries(self) -> tuple[Array, Array, Array, Array]:
+        starts, j, k, values = self._mode1
+        rows = np.repeat(np.arange(self._size), np.diff(starts))
+        return rows, j.astype(np.int64), k.astype(np.int64), values
+
+    def _fill(self, X: Array, Y: Array, mode2: bool, out: Array) -> None:
+        tensor = self._mode2 if mode2 else self._mode1
+        parallel_ranges(
+            lambda first, last: kernels.sparse_product(tensor, X, Y, first, last, out),
+            self._size,
+            (len(tensor.values) + self._size) * out[0].size,
+        )
+
+    def _project(self, W: Array, V: Array) -> Array:
+        return project_rows(
+            W, V.shape[1], lambda first, out: kernels.sparse_pairs(self._mode1, V, first, out)
+        )
+
+    def _jacobian(self, x: Array) -> sp.csr_array:
+        """2 H(I ⊗ x)"""
+        starts, j, k, values = self._mode1
+        parts = 2 * values * x[k], j.astype(np.int64), starts.copy()
+        matrix = sp.csr_array(parts, shape=(self._size, self._size))
+        matrix.sum_duplicates()
+        return matrix
