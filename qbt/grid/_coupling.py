@@ -54,7 +54,7 @@ class StoredRows(Coupling):
         return self._M
 
     def _apply(self, Z: Array, transpose: bool = False) -> Array:
-        return (self._M.T if transpose else self._M) @ Z
+        return (Z.T @ (self._M if transpose else self._M.T)).T
 
     def _rotated(self, z: Array) -> "StoredRows":
         return StoredRows(z.conj()[:, None] * self._M * z)
@@ -88,7 +88,7 @@ class NetworkForm(Coupling):
     def _dense(self) -> Array:
         n = len(self._at)
         _memory.require(6 * n**2, f"storing the rows of {n:,} oscillators", "use the network form")
-        M = self._apply(np.eye(n, dtype=complex))
+        M = self._apply(np.eye(n, dtype=complex), transpose=True).T
         np.fill_diagonal(M, 0)
         return M
 

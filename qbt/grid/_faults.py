@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from qbt._checks import Array, integer, number
 from qbt._errors import InputError
@@ -13,6 +14,9 @@ from qbt.grid._power_flow import admittances, islands
 from qbt.grid._swing import Network, SwingModel
 from qbt.io import _columns as c
 from qbt.simulation._signals import Signal, Steps, as_signal
+
+#: An oscillator has lost synchronism once it has moved this far against its centre of inertia.
+SLIP = np.pi
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,14 @@ def checked(fault: Any) -> Fault:
     if not isinstance(fault, Fault):
         raise InputError(f"expected a Fault, such as Fault(bus=89), not {fault!r}")
     return fault
+
+
+def from_centre(angles: Array, inertia: Array, island: Array) -> Array:
+    """Each column of angles, less the centre of inertia of each oscillator's island."""
+    labels = np.unique(island, return_inverse=True)[1]
+    weights = sp.csr_array((inertia / np.bincount(labels, inertia)[labels], (labels, np.arange(len(labels)))))
+    centres = weights @ angles
+    return angles - (centres if len(centres) == 1 else centres[labels])
 
 
 def stages(fault: Fault) -> Array:

@@ -19,12 +19,15 @@ from qbt.grid._ports import read_inputs, read_outputs
 from qbt.grid._reduced_grid import ReducedGrid
 from qbt.grid._swing import SwingModel
 from qbt.grid._swing_kernels import Oscillators, SwingByNetwork, SwingByRows
+from qbt.simulation._runs import Run
 from qbt.simulation._signals import Signal, Steps
 from qbt.systems._memo import Memo
 from qbt.systems._model import lifted_state
 from qbt.systems._pairs import project_products
 from qbt.systems._system import System
 
+XX=dict(k=4,cut=0.1,w=1.0)
+_FAULT_TIME = 0.2  # seconds; only ranks the oscillators by how far a fault moves them
 _QUADRATURE_WEIGHT = 0.3  # of a fault's reactive change, beside its active one
 
 
@@ -120,6 +123,10 @@ class LiftedSystem(System):
     def _switches(self, fault: Any, clear: float | None, t: Array) -> Signal:
         return _faults.switches(fault, clear, t)
 
+    def _slipped(self, X: Array) -> bool:
+        angles = _faults.from_centre(X[: len(self._m)], self.grid.inertia, self.grid._island)
+        return bool(max(angles.max(), -angles.min()) > _faults.SLIP)
+
     def _change(self, fault: Fault) -> tuple[Array, Array]:
         return self._changes.get(fault) or self._memo.get(
             "fault", fault, lambda: _faults.low_rank_change(self.grid, self._z0, fault)
@@ -161,6 +168,21 @@ class LiftedSystem(System):
             for change in self._fault_power(fault):
                 power += [change.real, _QUADRATURE_WEIGHT * change.imag]
         return self._forces(np.column_stack(power))
+
+    def _observed(self) -> Array:
+        """The outputs, and the angles that each fault moves most, which decide synchronism."""
+        n, watched = len(self._m), set()
+        for fault in self.faults:
+            for change in self._fault_power(fault):
+                moved = self._m * abs(change.real) / (2 + self._d * _FAULT_TIME)
+                order = np.argsort(-moved, kind="stable")[:XX["k"]]
+                watched |= set(order[moved[order] >= XX["cut"] * moved.max()].tolist())
+        angles = np.zeros((4 * n, len(watched)))
+        members, centres = self._kept()
+        for column, i in enumerate(sorted(watched)):
+            angles[:n, column] = -centres @ members[i]
+            angles[i, column] += 1
+        return np.hstack([self.C.T, XX["w"] * angles])
 
     def _kept(self) -> tuple[Array, Array]:
         """Each island's rigid rotation, and its centre of inertia."""
@@ -241,6 +263,12 @@ class LiftedSystem(System):
             probes.append({"t": t, "u": Steps([0], [0.1 * u])})
             probes.append({"t": t, "u": Steps([0, 0.15], [-0.5 * u, 0 * u])})
         return probes + [{"t": t, "fault": fault, "clear": 0.05} for fault in self.faults]
+
+    def _probe(self, probe: dict[str, Any]) -> Run | None:
+        run = self.simulate(**probe, states=True)
+        if self._in_equilibrium and self._slipped(run.angles - self._origin[: len(self._m), None]):
+            return None
+        return Run(run.t, run.outputs, run.labels)
 
 
 def _telling_rows(V: Array, count: int) -> Array:

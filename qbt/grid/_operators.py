@@ -11,7 +11,8 @@ from qbt.systems._pairs import project_products
 
 
 def _blocks(X: Array) -> Array:
-    return X.reshape(4, len(X) // 4, -1)
+    """A view, whatever the order of X."""
+    return X.reshape(4, len(X) // 4, X.shape[1])
 
 
 class SwingStateMatrix(StateMatrix):
@@ -24,7 +25,7 @@ class SwingStateMatrix(StateMatrix):
         self._M1 = coupling._apply(np.ones((len(m), 1), complex))
 
     def _product(self, X: Array, transpose: bool) -> Array:
-        (delta, omega, s, c), out = _blocks(X), np.zeros(X.shape)
+        (delta, omega, s, c), out = _blocks(X), np.zeros_like(X)
         rows = _blocks(out)
         if transpose:
             y = self._m * omega
@@ -40,8 +41,8 @@ class SwingStateMatrix(StateMatrix):
     def _cosine_stiffness(self, C: Array, transpose: bool) -> Array:
         """(diag(Re M1) + Re M) C, or with the transpose."""
         if np.iscomplexobj(C):
-            parts = self._cosine_stiffness(np.ascontiguousarray(C).view(float), transpose)
-            return np.ascontiguousarray(parts).view(complex)
+            parts = self._cosine_stiffness(np.vstack([C.real.T, C.imag.T]).T, transpose)
+            return parts[:, : C.shape[1]] + 1j * parts[:, C.shape[1] :]
         return self._M1.real * C + self._coupling._apply(C, transpose).real
 
     def _factorize(self, sigma: complex) -> Solve:
@@ -51,7 +52,7 @@ class SwingStateMatrix(StateMatrix):
         core = self._coupling._factorize((sigma * drag + self._M1.imag)[:, 0])
 
         def solve(B: Array, transpose: bool) -> Array:
-            (b_delta, b_omega, b_s, b_c), out = _blocks(B), np.empty(B.shape, complex)
+            (b_delta, b_omega, b_s, b_c), out = _blocks(B), np.empty_like(B, complex)
             delta, omega, s, c = _blocks(out)
             if transpose:
                 delta[:] = b_delta * (-1 / sigma)
@@ -114,8 +115,9 @@ class SwingHessian(BuiltInHessian):
         conjugate, width = X[3] - 1j * X[2], max(1, 2**21 // weighted.size)
         for first in range(0, X.shape[2], width):
             part = slice(first, first + width)
-            pairs = conjugate[:, part, None] * weighted[:, None]
-            q = self._coupling._apply(pairs.reshape(n, -1), transpose=True).reshape(pairs.shape)
+            pairs = np.multiply(conjugate.T[part, None], weighted.T, order="C")
+            q = self._coupling._apply(pairs.reshape(-1, n).T, transpose=True)
+            q = q.T.reshape(pairs.shape).transpose(2, 0, 1)
             rows[2, :, part], rows[3, :, part] = q.imag, -q.real
 
     def _project(self, W: Array, V: Array) -> Array:

@@ -108,6 +108,20 @@ class ReducedGrid(ReducedModel):
     def _switches(self, fault: Any, clear: float | None, t: Array) -> Signal:
         return _faults.switches(fault, clear, t)
 
+    @functools.cached_property
+    def _relative_basis(self) -> tuple[Array, Array]:
+        """V against the centres of inertia, and the norms of its rows."""
+        basis = _faults.from_centre(*(self._arrays[name] for name in ("V", "inertia", "island")))
+        return basis, np.linalg.norm(basis, axis=1)
+
+    def _slipped(self, X: Array) -> bool:
+        """Watches all oscillators, but skips those that provably cannot be far enough out."""
+        (basis, norms), angles = self._relative_basis, X[: self.order]
+        middle = angles.mean(axis=1)
+        spread = np.linalg.norm(angles - middle[:, None], axis=0).max()
+        suspects = abs(basis @ middle) + norms * spread > _faults.SLIP
+        return bool((abs(basis[suspects] @ angles) > _faults.SLIP).any())
+
     def _rhs(self, x: Array, u: Array) -> Array:
         return evaluate(self._compiled(1, None), x, u)
 

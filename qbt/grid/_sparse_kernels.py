@@ -73,8 +73,8 @@ def apply_vector(S: Sandwich, transpose: bool, z: Array, x: Array, out: Array) -
 
 
 @intrinsic
-def _subtract_row(_: Any, x: Any, target: Any, source: Any, re: Any, im: Any) -> Any:
-    """x[target] -= (re + i·im) x[source] on a panel, in vector instructions.
+def _update(_: Any, x: Any, target: Any, source: Any, re: Any, im: Any, keep: Any) -> Any:
+    """x[target] = keep · x[target] − (re + i·im) x[source] on a panel, in vector instructions.
 
     Numba unrolls so short a loop before it would vectorise it, and leaves it scalar.
     """
@@ -97,12 +97,12 @@ def _subtract_row(_: Any, x: Any, target: Any, source: Any, re: Any, im: Any) ->
         real, imag = (builder.load(half, align=8) for half in halves(arguments[2]))
         terms = (real, builder.fadd, imag), (imag, builder.fsub, real)
         for half, (same, combine, other) in zip(halves(arguments[1]), terms, strict=True):
-            value = builder.load(half, align=8)
+            value = builder.fmul(builder.load(half, align=8), spread(arguments[5]))
             value = builder.fsub(value, builder.fmul(a, same, flags=fused), flags=fused)
             value = combine(value, builder.fmul(b, other, flags=fused), flags=fused)
             builder.store(value, half, align=8)
 
-    return types.void(x, types.int64, types.int64, types.float64, types.float64), generate
+    return types.void(x, types.int64, types.int64, *[types.float64] * 3), generate
 
 
 @kernel
@@ -110,39 +110,37 @@ def _sweep_panel(triangle: Triangle, transpose: bool, x: Array) -> None:
     target, source, value = triangle
     if transpose:
         for e in range(len(value) - 1, -1, -1):
-            _subtract_row(x, source[e], target[e], value[e].real, value[e].imag)
+            _update(x, source[e], target[e], value[e].real, value[e].imag, 1.0)
     else:
         for e in range(len(value)):
-            _subtract_row(x, target[e], source[e], value[e].real, value[e].imag)
+            _update(x, target[e], source[e], value[e].real, value[e].imag, 1.0)
 
 
 @kernel
 def apply_panel(S: Sandwich, transpose: bool, Z: Array, first: int, x: Array, out: Array) -> None:
-    """`apply_vector` on up to PANEL columns from `first` on; x is (len(pivots), 2 · PANEL)."""
+    """`apply_vector` on up to PANEL rows of Z from `first` on; x is (len(pivots), 2 · PANEL)."""
     inward, entries = (S.left, S.exits) if transpose else (S.right, S.entries)
     outward, exits = (S.right, S.entries) if transpose else (S.left, S.exits)
-    width = min(PANEL, Z.shape[1] - first)
+    Z, out = Z[first : first + PANEL], out[first : first + PANEL]
     x[:] = 0.0
-    for i in range(len(Z)):
+    for i in range(Z.shape[1]):
         for t in range(len(inward)):
-            row = entries[t, i]
-            for k in range(width):
-                value = inward[t, i] * Z[i, first + k]
+            row, weight = entries[t, i], inward[t, i]
+            for k in range(len(Z)):
+                value = weight * Z[k, i]
                 x[row, k] += value.real
                 x[row, PANEL + k] += value.imag
     _sweep_panel(S.upper if transpose else S.lower, transpose, x)
     for i in range(len(x)):
-        a, b = S.pivots[i].real, S.pivots[i].imag
-        for k in range(PANEL):
-            re, im = x[i, k], x[i, PANEL + k]
-            x[i, k], x[i, PANEL + k] = a * re - b * im, a * im + b * re
+        _update(x, i, i, -S.pivots[i].real, -S.pivots[i].imag, 0.0)
     _sweep_panel(S.lower if transpose else S.upper, transpose, x)
-    for i in range(len(Z)):
-        for k in range(width):
-            value = S.diagonal[i] * Z[i, first + k]
-            for t in range(len(outward)):
-                value += outward[t, i] * complex(x[exits[t, i], k], x[exits[t, i], PANEL + k])
-            out[i, first + k] = value
+    for i in range(Z.shape[1]):
+        for k in range(len(Z)):
+            out[k, i] = S.diagonal[i] * Z[k, i]
+        for t in range(len(outward)):
+            row, weight = exits[t, i], outward[t, i]
+            for k in range(len(Z)):
+                out[k, i] += weight * complex(x[row, k], x[row, PANEL + k])
 
 
 @kernel

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.csgraph import depth_first_order
+from scipy.sparse.linalg import SuperLU, splu
 
 from qbt._checks import Array
 from qbt._errors import ConvergenceError
@@ -14,8 +15,8 @@ from qbt.grid._sparse_kernels import PANEL, Sandwich, Triangle
 
 
 def apply(S: Sandwich, Z: Array, transpose: bool = False) -> Array:
-    """S Z or Sᵀ Z."""
-    Z = np.require(Z, complex, "CW")
+    """S Z or Sᵀ Z, in Fortran order like all tall blocks of a reduction."""
+    Z = np.require(Z, complex, "FW")
     out, size = np.empty_like(Z), len(S.pivots)
     if Z.shape[1] == 1:
         kernels.apply_vector(S, transpose, Z.ravel(), np.empty(size, complex), out.ravel())
@@ -25,19 +26,47 @@ def apply(S: Sandwich, Z: Array, transpose: bool = False) -> Array:
         space = np.empty((size + 1) * 2 * PANEL)
         work = space[-space.ctypes.data % 64 // 8 :][: size * 2 * PANEL]  # on cache lines
         for panel in range(first, last):
-            kernels.apply_panel(S, transpose, Z, panel * PANEL, work.reshape(size, -1), out)
+            kernels.apply_panel(S, transpose, Z.T, panel * PANEL, work.reshape(size, -1), out.T)
 
     parallel_ranges(panels, -(-Z.shape[1] // PANEL), len(S.lower.value) * Z.shape[1])
     return out
 
 
-def _triangle(factor: sp.csc_array, scale: Array | None) -> Triangle:
-    """From L, or from U and the scale of its rows."""
-    source = np.repeat(np.arange(factor.shape[1], dtype=np.uint32), np.diff(factor.indptr))
-    keep = np.flatnonzero((factor.indices != source) & (factor.data != 0))
-    keep = keep if scale is None else keep[::-1]
-    target, value = factor.indices[keep].astype(np.uint32), factor.data[keep]
-    return Triangle(target, source[keep], value if scale is None else value * scale[target])
+def _triangle(factor: sp.sparray, scale: Array | None) -> Triangle:
+    """L by columns, or U by rows from the last, given the scale of its rows.
+
+    Either way the updates dwell on the ancestors of one node, which stay in cache.
+    """
+    node = np.repeat(np.arange(factor.shape[0], dtype=np.uint32), np.diff(factor.indptr))
+    keep = np.flatnonzero((factor.indices != node) & (factor.data != 0))
+    if scale is None:
+        return Triangle(factor.indices[keep].astype(np.uint32), node[keep], factor.data[keep])
+    node, keep = node[keep[::-1]], keep[::-1]
+    return Triangle(node, factor.indices[keep].astype(np.uint32), factor.data[keep] * scale[node])
+
+
+def _superlu(matrix: sp.sparray, ordering: str, name: str) -> SuperLU:
+    try:
+        return splu(
+            sp.csc_array(matrix, dtype=complex),
+            permc_spec=ordering,
+            diag_pivot_thresh=1e-3,
+            relax=1,
+            panel_size=1,  # a grid's factors have almost no supernodes
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError:
+        raise ConvergenceError(f"{name} is singular") from None
+
+
+def _good_order(matrix: sp.sparray, name: str) -> Array:
+    """Minimum degree, then subtree by subtree, which halves the time of a large solve."""
+    lu, n = _superlu(matrix, "MMD_AT_PLUS_A", name), matrix.shape[0]
+    lower, parent = _triangle(lu.L, None), np.full(n, n)
+    np.minimum.at(parent, lower.source, lower.target)
+    # A walk from the roots meets each parent before its subtrees, so read it backwards.
+    tree = sp.csr_array((np.ones(n), (parent, np.arange(n))), shape=(n + 1, n + 1))
+    return np.argsort(lu.perm_c)[depth_first_order(tree, n, return_predecessors=False)[:0:-1]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,21 +82,15 @@ class SparseLU:
     @classmethod
     def of(cls, matrix: sp.sparray, name: str, *, ordered: bool = False) -> "SparseLU":
         """Factorize a matrix of symmetric pattern; `ordered` says it is permuted for low fill."""
-        try:
-            lu = splu(
-                sp.csc_array(matrix, dtype=complex),
-                permc_spec="NATURAL" if ordered else "MMD_AT_PLUS_A",
-                diag_pivot_thresh=1e-3,
-                relax=1,
-                panel_size=1,  # a grid's factors have almost no supernodes
-                options={"SymmetricMode": True},
-            )
-        except RuntimeError:
-            raise ConvergenceError(f"{name} is singular") from None
-        U = lu.U
+        place = np.arange(matrix.shape[0])
+        if not ordered:
+            order = _good_order(matrix, name)
+            matrix, place = matrix[order][:, order], np.argsort(order)
+        lu = _superlu(matrix, "NATURAL", name)
+        U = lu.U.tocsr()
         pivots = 1 / U.diagonal()
-        order = lu.perm_r.astype(np.uint32), lu.perm_c.astype(np.uint32)
-        return cls(_triangle(lu.L, None), pivots, _triangle(U, pivots), *order)
+        rows, columns = (perm[place].astype(np.uint32) for perm in (lu.perm_r, lu.perm_c))
+        return cls(_triangle(lu.L, None), pivots, _triangle(U, pivots), rows, columns)
 
     @property
     def entries(self) -> int:

@@ -198,6 +198,10 @@ def swing_model(
     )
 
 
+def count_oscillators(network: Network, model: str, convention: str) -> int:
+    return len(_oscillators(network.case, network.topology, model, convention)[0])
+
+
 def _oscillators(case: Case, grid: Topology, model: str, convention: str) -> tuple[Array, ...]:
     """Each oscillator's bus and complex power, and the load that stays as a shunt at each bus."""
     bus, gen = case.bus[grid.buses], case.gen[grid.gens]

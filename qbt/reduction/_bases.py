@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from qbt import _memory
 from qbt._checks import Array
 from qbt._errors import InputError
 from qbt.reduction._gramians import Gramians
@@ -42,7 +41,6 @@ def balance(system: System, factors: Gramians) -> Bases:
     values = values[values > floor][: n - kept]
 
     def model(order: int) -> ReducedModel:
-        _memory.require(8 * order**3 + 8 * n * order, f"a model of order {order}", "lower the order")
         if order == n:
             return system._project_blocks(np.eye(n), np.eye(n))
         V = np.hstack([V0, R @ right[: order - kept].T])
@@ -68,7 +66,6 @@ def proper_orthogonal(system: System, snapshots: Array) -> Bases:
 
     def model(order: int) -> ReducedModel:
         V = np.ascontiguousarray(modes[:, : system._blocks * order])
-        _memory.require(8 * V.shape[1] ** 3, f"a model of order {order}", "lower the order")
         return system._project(V, V)
 
     return Bases(values, 1, -(-len(values) // system._blocks), None, model)

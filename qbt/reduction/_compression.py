@@ -47,10 +47,10 @@ def compress(Z: Array, tau: float, rank: int | None = None, blocks: int = 1) -> 
         raise ConvergenceError("a Gramian term overflows; use fewer terms or a larger alpha")
     sizes[sizes < 1e-290] = 1.0
     if k <= n:
-        return Z @ _leading(np.tensordot(1 / sizes, grams, 1), tau, rank)[1]
+        return (_leading(np.tensordot(1 / sizes, grams, 1), tau, rank)[1].T @ Z.T).T
     scale = np.repeat(np.sqrt(sizes), n // blocks)[:, None]
     values, vectors = _leading(gram / scale / scale.T, tau, rank)
-    return scale * vectors * np.sqrt(values)
+    return np.asfortranarray(scale * vectors * np.sqrt(values))
 
 
 class ColumnSum:
@@ -64,7 +64,7 @@ class ColumnSum:
     @staticmethod
     def width(size: int, rank: int | None) -> int:
         """Columns held at most. Untouched ones cost no memory."""
-        return max(2 * min(rank or size, size) + 64, min(2**23 // size, 16 * size))
+        return max(2 * min(rank or size, size) + 64, min(2**25 // size, 16 * size))
 
     def add(self, Z: Array) -> None:
         while Z.shape[1]:

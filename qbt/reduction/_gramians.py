@@ -24,7 +24,8 @@ Progress = Callable[[str, int, int], None]
 
 EXACT_STATES = 1000  # up to here, no rank is bounded unless the user bounds it
 _DAMPING = 0.3  # "balanced" scales the third factor to this share of the first
-X = dict(rank=32, budget=300, first=1e-8, higher=1e-4, keep=128, keep1=256, kblocks=None)
+_RANK = 32
+_PAIRS_PER_RANK = 5  # column pairs from which a bounded right-hand side is compressed
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,9 +106,9 @@ def gramians(
     if isinstance(solver, str):
         solver = choice("solver", solver, ("auto", "adi", "dense"))
     n = len(system.B)
-    rank = integer("rank", rank) if rank is not None else None if n <= EXACT_STATES else X["rank"]
-    first = residual or (1e-10 if n <= EXACT_STATES else X["first"])
-    higher = residual or (1e-8 if n <= EXACT_STATES else X["higher"])
+    rank = integer("rank", rank) if rank is not None else None if n <= EXACT_STATES else _RANK
+    defaults = (1e-10, 1e-7) if n <= EXACT_STATES else (1e-6, 1e-3)
+    first, higher = defaults if residual is None else (residual, residual)
     _require_memory(system, int(terms), rank, solver)
     report = progress or (lambda stage, done, total: None)
     with serial_blas():
@@ -127,13 +128,14 @@ def gramians(
 
 def _kept_rank(rank: int | None, index: int) -> int | None:
     """The columns kept of a term's factor."""
-    return None if rank is None else rank * (X["keep1"] if index == 1 else X["keep"]) // 32
+    return None if rank is None else rank * (6 if index == 1 else 3)
 
 
 def _require_memory(system: System, terms: int, rank: int | None, solver: Any) -> None:
     n, count = len(system.B), terms if system.N else terms // 2 + 1
-    kept = sum(min(_kept_rank(rank, i) or n, n) for i in (1, 3)) + (count - 2) * min(_kept_rank(rank, 3) or n, n)
-    doubles = 2 * n * (kept + 1.5 * ColumnSum.width(n, _kept_rank(rank, 1)))
+    first, higher = (min(_kept_rank(rank, index) or n, n) for index in (1, 3))
+    working = 1.5 * ColumnSum.width(n, _kept_rank(rank, 1)) + 2 * (system.B.shape[1] + len(system.C))
+    doubles = 2 * n * (first + (count - 1) * higher + working)
     if solver in ("auto", "adi"):
         doubles += _shifts.COUNT * system._linear._factor_doubles()
     elif solver == "dense":
@@ -187,7 +189,7 @@ class _Series:
         if i == 1:
             return self.system._forcing(self.method) if S is None else self.system._observed()
         n, tau = len(self.system.B), max(self.lyapunov.tau, 1e-3 * self.higher_tol)
-        total = ColumnSum(n, tau, self.rank and 4 * self.rank, X["kblocks"] or self.system._blocks)
+        total = ColumnSum(n, tau, self.rank and 4 * self.rank, self.system._blocks)
         for block in self._contributions(i, R, S):
             total.add(block)
         return total.factor()[:, : self.rank]
@@ -200,7 +202,7 @@ class _Series:
         for N in system.N:
             yield N @ R[i - 1] if S is None else N.T @ S[i - 1]
         product = system.hessian.apply if S is None else system.hessian.apply_mode2
-        budget = self.rank and self.rank * X["budget"] // 32
+        budget = self.rank and _PAIRS_PER_RANK * self.rank
         for k in (k for k in R if i - 1 - k in R):
             right = (R if S is None else S)[i - 1 - k]
             yield from products(product, R[k], right, system._blocks, 1e-2 * self.higher_tol, budget)

@@ -22,12 +22,12 @@ class _TrueResidual:
     def __init__(self, A: StateMatrix, alpha: float, B: Array, transpose: bool) -> None:
         self._apply = lambda X, flip: A._matmat(X, transpose != flip) - alpha * X
         G = np.random.default_rng(0).standard_normal((len(B), 3))
-        self._probes = np.hstack([G, self._apply(G, True)])
+        self._probes = np.asfortranarray(np.hstack([G, self._apply(G, True)]))
         self._source, self._products = B @ (B.T @ G), np.zeros_like(self._probes)
         self._size = np.linalg.norm(B.T @ B) * np.sqrt(G.shape[1])
 
     def add(self, Z: Array) -> None:
-        self._products += Z @ (Z.T @ self._probes)
+        self._products += ((self._probes.T @ Z) @ Z.T).T
 
     def relative(self) -> tuple[float, float]:
         """The residual, and what rounding alone would leave, over ‖BBᵀ‖ in Frobenius norm."""
@@ -69,7 +69,7 @@ class Lyapunov:
             # later, smaller ones reach the common tolerance in fewer steps.
             cycle, width = shifts(self.A, self.alpha), 8 * int(np.clip(2**12 // len(B), 1, 4))
             for first in range(0, B.shape[1], width):
-                group = np.ascontiguousarray(B[:, first : first + width])
+                group = B[:, first : first + width]
                 if (share := tol / np.vdot(group[:, 0], group[:, 0])) < 1:
                     _pymor.adi(self.A, self.alpha, cycle, group, transpose, share, take)
         else:

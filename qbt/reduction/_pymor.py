@@ -112,7 +112,7 @@ def adi(
     take: Callable[[Array], None],
 ) -> None:
     """Pass the columns of a low-rank solution to `take`, as they come."""
-    steps, size = 0, np.vdot(B, B)
+    steps, size = 0, np.linalg.norm(B)
 
     def factorize(sigma: complex) -> Solve:
         solve = shifts.solves[int(np.argmin(abs(alpha - shifts.values - sigma)))]
@@ -120,9 +120,10 @@ def adi(
         def watched(W: Array, transpose: bool) -> Array:  # pyMOR would only log a failure
             nonlocal steps
             steps += 1
-            if steps > MAX_STEPS or not (residual := np.vdot(W, W) / size) < _DIVERGED:
+            residual = (np.linalg.norm(W) / size) ** 2
+            if steps > MAX_STEPS or not residual < _DIVERGED:
                 raise ConvergenceError(
-                    f"ADI did not converge: its residual is {np.vdot(W, W) / size:.1e} after "
+                    f"ADI did not converge: its residual is {residual:.1e} after "
                     f"{steps} solves. The system is unstable or barely damped; try an alpha "
                     f'above {alpha:g}, or solver="dense"'
                 )

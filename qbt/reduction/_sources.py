@@ -13,8 +13,7 @@ _BAND = 8
 
 def column_weights(Z: Array, blocks: int) -> Array:
     """Each column's largest share of any block of rows, made non-increasing."""
-    parts = Z.reshape(blocks, -1, Z.shape[1]) if Z.flags.c_contiguous else np.split(Z, blocks)
-    squares = np.array([np.einsum("ij,ij->j", part, part) for part in parts])
+    squares = np.array([np.einsum("ij,ij->j", part, part) for part in np.split(Z, blocks)])
     shares = squares / np.maximum(squares.sum(axis=1, keepdims=True), 1e-290)
     return np.maximum.accumulate(shares.sum(axis=0)[::-1])[::-1]
 

@@ -23,6 +23,7 @@ from qbt.simulation._runge_kutta_kernels import derivative
 from qbt.simulation._runs import Run
 from qbt.simulation._signals import Signal, as_signal, increasing
 
+_NO_FAULTS = "faults need a grid: the lifted system, or its balanced truncation"
 _STIFF = 1e5  # ‖A‖ times the duration, beyond which an implicit method is the default
 
 
@@ -121,7 +122,10 @@ class Model(ABC):
         return real_array("x", x, (n,)), inputs
 
     def _rhs(self, x: Array, u: Array) -> Array:
-        rate = self.A @ x + self._quadratic(x) + self.B @ u + self.constant
+        return self._state_terms(x, u) + self.B @ u + self.constant
+
+    def _state_terms(self, x: Array, u: Array) -> Array:
+        rate = self.A @ x + self._quadratic(x)
         return sum((level * (N @ x) for N, level in zip(self.N, u, strict=False)), rate)
 
     def _jacobian(self, x: Array, u: Array) -> Any:
@@ -168,6 +172,10 @@ class Model(ABC):
     def _expand(self, X: Array) -> Array:
         """Full-size x for each column of integrator's states."""
 
+    @abstractmethod
+    def _description(self) -> dict[str, Any]:
+        """What the model was made from."""
+
     def _matrix(self) -> Any:
         return self.A
 
@@ -187,8 +195,12 @@ class Model(ABC):
     def _checked_drift(self, X: Array, t: Array) -> float | None:
         return None
 
+    def _slipped(self, X: Array) -> bool:
+        """Whether an oscillator has lost synchronism in any column of integrator's states."""
+        raise InputError(_NO_FAULTS)
+
     def _switches(self, fault: Any, clear: float | None, t: Array) -> Signal:
-        raise InputError("faults need a grid: the lifted system, or its balanced truncation")
+        raise InputError(_NO_FAULTS)
 
 
 def evaluate(compiled: Any, x: Array, u: Array) -> Array:

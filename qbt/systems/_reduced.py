@@ -1,6 +1,5 @@
 """Reduced models: what all have, and the one with a dense quadratic term."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from types import MappingProxyType
@@ -123,13 +122,11 @@ class ReducedModel(Model):
         with write_whole(path) as file:
             scipy.io.savemat(file, content, oned_as="column", do_compression=True)
 
-    def _with(self, arrays: Mapping[str, Array] | None = None, **changes: Any) -> Self:
-        record = replace(self._record, **changes)
-        if arrays:
-            return type(self)(record, self._arrays | dict(arrays))
-        other = copy.copy(self)
-        other._record = record
-        return other
+    def _with(self, arrays: Mapping[str, Array], **changes: Any) -> Self:
+        return type(self)(replace(self._record, **changes), self._arrays | dict(arrays))
+
+    def _description(self) -> dict[str, Any]:
+        return dict(self.settings)
 
     def _pack(self) -> Any:
         parts = pack(self._arrays["H"]), self.A, self.B, *self.N, self.constant[:, None]

@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from qbt._checks import Array
+from qbt._errors import SimulationError
+from qbt.simulation._runs import Run
 from qbt.systems._contracts import Hessian, StateMatrix
 from qbt.systems._memo import Memo
 from qbt.systems._model import Model
@@ -82,5 +84,9 @@ class System(Model):
     def _probes(self) -> list[dict[str, Any]]:
         """Arguments of `simulate` for the runs on which errors are measured."""
 
-    def _is_usable_probe(self, probe: dict[str, Any]) -> bool:
-        return True
+    def _probe(self, probe: dict[str, Any]) -> Run | None:
+        """The run of a default probe, or None if it is too violent to measure errors on."""
+        try:
+            return self.simulate(**probe)
+        except SimulationError:
+            return None

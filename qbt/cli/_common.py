@@ -1,0 +1,115 @@
+"""Options and terminal output that the commands share."""
+
+import json
+import re
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+import qbt
+from qbt.io._files import check_writable
+
+#: Repeat the flag, or give several values with spaces or commas.
+Several = Parameter(consume_multiple=True)
+Json = Annotated[bool, Parameter(name="--json", help="Print one JSON object and nothing else.")]
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class GridOptions:
+    """How a case becomes a swing model.
+
+    Parameters
+    ----------
+    model
+        Effective network (generators only) or synchronous motor (loads too).
+    convention
+        How missing machine data is estimated.
+    machines
+        A CSV file with the columns bus, id, x_d, H, D and base_mva.
+    frequency
+        The grid's frequency in Hz; 60 unless the case says otherwise.
+    """
+
+    model: Literal["en", "sm"] = "en"
+    convention: Literal["physical", "pg_sync"] = "physical"
+    machines: Path | None = None
+    frequency: float | None = None
+
+    def build(self, case: Any) -> "qbt.SwingModel":
+        return qbt.swing_model(case, **vars(self))
+
+
+DEFAULT_GRID = GridOptions()
+
+
+def split(values: Iterable[str] | None) -> list[str]:
+    return [part for value in values or () for part in re.split(r"[,\s]+", value) if part]
+
+
+def fault(text: str) -> "qbt.Fault":
+    """BUS, BUS:FROM-TO[-CIRCUIT] with a trip, or :FROM-TO for the outage alone."""
+    match = re.fullmatch(r"(\d{1,18})?(?::(\d{1,18}(?:-\d{1,18}){1,2}))?", text, re.ASCII)
+    if match is None:
+        raise qbt.InputError(f'cannot read the fault "{text}": write BUS, BUS:FROM-TO or :FROM-TO')
+    trip = tuple(map(int, match[2].split("-"))) if match[2] else None
+    return qbt.Fault(int(match[1]) if match[1] else None, trip=trip)
+
+
+def check_targets(targets: Iterable[Path | None], sources: Iterable[Any]) -> None:
+    """Refuse at once to write where it will fail, twice to one file, or over an input."""
+    taken = {Path(source).resolve() for source in sources if source and Path(source).is_file()}
+    for target in filter(None, targets):
+        if (place := check_writable(target).resolve()) in taken:
+            raise qbt.InputError(f"{target} is already an input or an output of this command")
+        taken.add(place)
+
+
+class Stages:
+    """A progress callback that draws bars on a terminal, and times each stage."""
+
+    def __init__(self) -> None:
+        console = Console(stderr=True)
+        columns = TextColumn("{task.description}"), BarColumn(), TimeElapsedColumn()
+        self.bars = Progress(
+            *columns, console=console, transient=True, disable=not console.is_terminal
+        )
+        self.seconds: dict[str, float] = {}
+        self._tasks: dict[str, tuple[TaskID, float]] = {}
+
+    def __call__(self, stage: str, done: int, total: int) -> None:
+        if stage not in self._tasks:
+            self._tasks[stage] = self.bars.add_task(stage, total=None), time.perf_counter()
+        task, start = self._tasks[stage]
+        self.seconds[stage] = time.perf_counter() - start
+        if done or total > 1:
+            self.bars.update(task, completed=done, total=total)
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        self(name, 0, 1)
+        yield
+        self(name, 1, 1)
+
+
+def print_table(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> None:
+    table = Table(box=None, show_header=bool(header), pad_edge=False)
+    for title in header:
+        table.add_column(title)
+    for row in rows:
+        table.add_row(*map(str, row))
+    console = Console(markup=False, highlight=False, emoji=False)
+    console.width = console.width if console.is_terminal else 1000
+    console.print(table)
+
+
+def print_json(content: Any) -> None:
+    print(json.dumps(content, indent=2, allow_nan=False))

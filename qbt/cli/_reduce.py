@@ -1,0 +1,172 @@
+"""`qbt reduce`"""
+
+import time
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from cyclopts import Parameter
+
+import qbt
+from qbt._errors import held_warnings
+from qbt.cli import _common
+from qbt.cli._common import DEFAULT_GRID, GridOptions, Json, Several
+from qbt.io._plots import axis_label, figure, literal, picture_format
+from qbt.reduction._probes import references
+
+_PLOTTED_OUTPUTS = 6
+
+
+def reduce(
+    case: str,
+    /,
+    *,
+    grid: GridOptions = DEFAULT_GRID,
+    order: int | None = None,
+    tol: float | None = None,
+    method: Literal["balanced", "ritschel", "pod"] = "balanced",
+    inputs: Annotated[list[str] | None, Several, Parameter(alias="--input")] = None,
+    outputs: Annotated[list[str] | None, Several, Parameter(alias="--output")] = None,
+    faults: Annotated[list[str] | None, Several, Parameter(alias="--fault")] = None,
+    about: Literal["equilibrium", "flat"] = "equilibrium",
+    terms: int | None = None,
+    alpha: float | None = None,
+    plot: Path | None = None,
+    save: Path | None = None,
+    as_json: Json = False,
+) -> None:
+    """Reduce a grid, run both models, and report the error.
+
+    Parameters
+    ----------
+    case
+        A name such as case118, or a .m or .mat file.
+    order
+        Oscillators of the reduced model.
+    tol
+        Choose a small order whose measured error is at most this; 1e-3 if there is no order.
+    method
+        The recipe of balanced truncation, or POD.
+    inputs
+        Buses where power is added. By default one input scales every oscillator's power F.
+    outputs
+        BUS (its angle), frequency:BUS, relative_angle:BUS, mean_angle (the default),
+        mean_frequency, coi_angle or coi_frequency.
+    faults
+        Faults that the reduced model can run: BUS, BUS:FROM-TO (with a trip) or :FROM-TO.
+    about
+        The reference point.
+    terms
+        Terms of the Gramian series; odd, and 3 by default.
+    alpha
+        The shift of the Lyapunov equations.
+    plot
+        Draw both responses, their difference and the singular values.
+    save
+        Write the reduced model, for qbt simulate or qbt.load.
+    """
+    _common.check_targets([plot, save], [case, grid.machines])
+    if plot:
+        picture_format(plot)
+    listed = [_common.fault(text) for text in _common.split(faults)]
+    stages = _common.Stages()
+    with stages.bars:
+        with stages.stage("case, power flow and swing model"):
+            swing = grid.build(case)
+        with stages.stage("lifting"):
+            ports = _common.split(inputs) or None, _common.split(outputs) or None
+            system = qbt.lift(swing, about=about, inputs=ports[0], outputs=ports[1], faults=listed)
+        rom = qbt.reduce(
+            system, order, tol=tol, method=method, terms=terms, alpha=alpha, measure=True,
+            progress=stages,
+        )  # fmt: skip
+        if save:
+            rom.save(save)
+        probes = references(system)
+        with held_warnings():  # the true error is reported, which says more than the drift
+            start = time.perf_counter()
+            runs = [rom.simulate(**probe) for probe, _ in probes]
+            stages.seconds["reduced model"] = time.perf_counter() - start
+        results = [
+            (_describe(probe), full, run) for (probe, full), run in zip(probes, runs, strict=True)
+        ]
+        if plot:
+            with stages.stage("plot"):
+                _plot(plot, rom, results)
+    errors = [{"run": text, "error": qbt.l2_error(run, full)} for text, full, run in results]
+    report = {
+        **rom.settings,
+        "oscillators": len(swing.bus),
+        "states": len(system.B),
+        "generators": swing.generators,
+        "estimated": swing.estimated,
+        "order": rom.order,
+        "reduced_states": len(rom.A),
+        "inputs": rom.input_labels,
+        "outputs": rom.output_labels,
+        "error": rom.error,
+        "probes": errors,
+        "seconds": stages.seconds,
+    }
+    (_common.print_json if as_json else _print)(report)
+
+
+def _describe(probe: dict[str, Any]) -> str:
+    if "fault" in probe:
+        return f"{probe['fault']}, cleared after {probe['clear']:g} s"
+    times, values = probe["u"].times, probe["u"].values[0]
+    moved = np.flatnonzero(values)
+    levels = ", ".join(f"u{k + 1} = {values[k]:.3g}" for k in moved[:3]) + ", ..." * (len(moved) > 3)
+    return f"step, {levels}" if len(times) == 1 else f"pulse of {times[1]:g} s, {levels}"
+
+
+def _print(report: dict[str, Any]) -> None:
+    source = (report[key] for key in ("case", "model", "convention") if key in report)
+    rows = [
+        ("grid", ", ".join(source)),
+        ("machine data", f"estimated for {report['estimated']} of {report['generators']} generators"),
+        ("full model", f"{report['oscillators']:,} oscillators, {report['states']:,} lifted states"),
+        ("reduced model", f"order {report['order']}, {report['reduced_states']} states"),
+        ("method", report["method"]),
+        ("inputs", "; ".join(report["inputs"])),
+        ("outputs", "; ".join(report["outputs"])),
+        ("error", f"{report['error']:.2e}  the worst relative L2 error of these 5 s runs:"),
+        *(("", f"{probe['error']:.2e}  {probe['run']}") for probe in report["probes"]),
+    ]
+    for k, (stage, seconds) in enumerate(report["seconds"].items()):
+        rows.append(("" if k else "time", f"{seconds:7.3f} s  {stage}"))
+    _common.print_table(rows)
+
+
+def _plot(path: Path, rom: "qbt.ReducedModel", results: list[tuple[str, Any, Any]]) -> None:
+    """The first step and pulse, and the worst run if it is another."""
+    worst = max(results, key=lambda result: qbt.l2_error(result[2], result[1]))
+    shown = results[:2] + [worst] * all(worst is not result for result in results[:2])
+    labels = rom.output_labels[:_PLOTTED_OUTPUTS]
+    with figure(path, 4 * len(shown) + 3.6, 6) as drawing:
+        cells = drawing.add_gridspec(2, len(shown) + 1)
+        for column, (text, full, run) in enumerate(shown):
+            top, bottom = (drawing.add_subplot(cells[row, column]) for row in (0, 1))
+            for k, label in enumerate(labels):
+                name = f": {literal(label)}" * (len(labels) > 1)
+                top.plot(full.t, full.outputs[k], f"C{k}", lw=3, alpha=0.5, label=f"full{name}")
+                top.plot(run.t, run.outputs[k], "k--", lw=1, label=None if k else "reduced")
+                bottom.plot(run.t, run.outputs[k] - full.outputs[k], f"C{k}", lw=1)
+            top.set(title=text, ylabel=axis_label(labels))
+            bottom.set(xlabel="time [s]", ylabel="reduced − full")
+            bottom.set_title(f"relative error {qbt.l2_error(run, full):.1e}")
+            bottom.ticklabel_format(axis="y", scilimits=(-2, 3))
+            if column == 0:
+                top.legend(frameon=False, fontsize="small")
+        axes = drawing.add_subplot(cells[:, -1])
+        values = rom.singular_values[: max(60, len(rom.A) + 10)]
+        used = len(rom.A) if rom.settings["method"] == "pod" else rom.order
+        used -= rom.settings.get("kept", 0)
+        index = np.arange(1, len(values) + 1)
+        if len(values):
+            axes.semilogy(index[:used], values[:used], "o", ms=4, label="kept")
+            axes.semilogy(index[used:], values[used:], ".", color="0.6", label="truncated")
+            axes.legend(frameon=False)
+        axes.set(title="singular values (no error bound)", xlabel="index")
+        title = f"{rom.settings['case']} {rom.settings.get('model', '').upper()}, order {rom.order}"
+        drawing.suptitle(literal(title))

@@ -1,0 +1,87 @@
+"""`qbt simulate`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+from cyclopts import Parameter
+
+import qbt
+from qbt import _memory
+from qbt._checks import integer, number
+from qbt.cli import _common
+from qbt.io._plots import axis_label, figure, literal, picture_format
+
+
+def simulate(
+    file: Path,
+    /,
+    *,
+    u: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
+    until: float | None = None,
+    fault: str | None = None,
+    clear: float | None = None,
+    duration: float = 5.0,
+    samples: int = 501,
+    csv: Path | None = None,
+    plot: Path | None = None,
+) -> None:
+    """Run a saved model.
+
+    Parameters
+    ----------
+    file
+        A model from qbt reduce --save.
+    u
+        The inputs' values, joined by commas. Without a fault, the default is 0.1 on the first.
+    until
+        End the input at this time, which makes the step a pulse.
+    fault
+        One of the faults that the model was built for.
+    clear
+        The fault's duration in seconds.
+    duration
+        Seconds to run.
+    samples
+        Times at which the outputs are written.
+    csv
+        Write time and outputs.
+    plot
+        Draw the outputs.
+    """
+    _common.check_targets([csv, plot], [file])
+    if plot:
+        picture_format(plot)
+    rom = qbt.load(file)
+    levels = _levels(u, rom.input_labels, 0.0 if fault else 0.1)
+    signal = levels if until is None else qbt.Steps([0, number("until", until)], [levels, 0 * levels])
+    _memory.require(integer("samples", samples, 2) * len(rom.A), "this run", "lower --samples")
+    t = np.linspace(0, number("duration", duration), samples)
+    run = rom.simulate(t, signal, fault=_common.fault(fault) if fault else None, clear=clear)
+    if csv:
+        run.to_csv(csv)
+    if plot:
+        with figure(plot, 8, 4.5) as drawing:
+            axes = drawing.subplots()
+            lines = axes.plot(t, run.outputs.T)
+            axes.set(xlabel="time [s]", ylabel=axis_label(run.labels), title=literal(file.name))
+            if 1 < len(lines) <= 10:
+                axes.legend(lines, list(map(literal, run.labels)), frameon=False)
+    _common.print_table(zip(rom.input_labels, levels, strict=True), ("input", "value"))
+    peaks = run.outputs[np.arange(len(run.labels)), abs(run.outputs).argmax(axis=1)]
+    rows = zip(run.labels, peaks, run.outputs[:, -1], strict=True)
+    _common.print_table(
+        ((label, f"{peak:.6g}", f"{last:.6g}") for label, peak, last in rows),
+        ("output", "peak", f"at {duration:g} s"),
+    )
+
+
+def _levels(u: str | None, labels: tuple[str, ...], default: float) -> np.ndarray:
+    if u is None:
+        return np.append(default, np.zeros(len(labels) - 1))
+    try:
+        return np.array([float(part) for part in _common.split([u])]).reshape(len(labels))
+    except ValueError:
+        raise qbt.InputError(
+            f'--u needs {len(labels)} number(s), for {"; ".join(labels)}, not "{u}"'
+        ) from None

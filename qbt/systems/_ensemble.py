@@ -1,0 +1,114 @@
+"""Many runs of one reduced model, batched so that right-hand sides are matrix products."""
+
+import functools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qbt import _memory
+from qbt._checks import Array
+from qbt._errors import InputError, held_warnings, warn
+from qbt._threads import serial_blas
+from qbt.simulation._executors import run_tasks
+from qbt.simulation._integrators import ATOL, RTOL, runge_kutta, tolerances
+from qbt.simulation._signals import Signal, as_signal, increasing
+from qbt.systems._reduced import DRIFT_LIMIT, ReducedModel
+
+_BATCH = 32  # fixed, so that results do not depend on who runs them
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    """`outputs` is (members, outputs, len(t)); the other arrays have one value a member.
+
+    A member that blew up is marked in `failed`, and its outputs are NaN after `reached`.
+    """
+
+    t: Array = field(repr=False)
+    outputs: Array = field(repr=False)
+    labels: tuple[str, ...]
+    failed: Array = field(repr=False)
+    reached: Array = field(repr=False)
+    drift: Array | None = field(repr=False)
+
+
+def _run_batch(
+    model: ReducedModel, t: Array, tolerance: tuple[float, float], batch: tuple[Array, list[Signal]]
+) -> tuple[Array, ...]:
+    starts, signals = batch
+    with serial_blas():
+        compiled, bounds = model._compiled(len(starts), None), model._bounds(starts.shape[1])
+        result = runge_kutta(compiled, starts, t, signals, bounds, tolerance)
+        X = result.samples.swapaxes(1, 2)
+        drift = np.fmax.reduce(model._drift(X), axis=1) if model._is_grid else np.zeros(len(X))
+        return model._outputs(X), result.status != 0, result.reached, drift
+
+
+def ensemble(
+    model: ReducedModel,
+    t: ArrayLike,
+    u: Iterable[Any] | None = None,
+    *,
+    angles: Iterable[ArrayLike] | None = None,
+    frequencies: Iterable[ArrayLike] | None = None,
+    initial: Iterable[ArrayLike] | None = None,
+    rtol: float = RTOL,
+    atol: float = ATOL,
+    executor: Any = None,
+    progress: Callable[[str, int, int], None] | None = None,
+) -> Ensemble:
+    """Run many scenarios. Each list holds, for every member, what `simulate` takes for one."""
+    if not isinstance(model, ReducedModel):
+        raise InputError(f"ensemble takes a reduced model, not {type(model).__name__}")
+    times, tolerance = increasing("t", t), tolerances(rtol, atol)
+    members = _members(u=u, angles=angles, frequencies=frequencies, initial=initial)
+    count, p = len(members), len(model.C)
+    _memory.require(count * len(times) * (p + 2), "this ensemble", "split it, or sample less often")
+    starts, signals = [], []
+    with held_warnings() as messages:
+        for index, (signal, *start) in enumerate(members):
+            try:
+                signals.append(as_signal(signal, times, model.B.shape[1]))
+                starts.append(model._start(*start))
+            except InputError as error:
+                raise InputError(f"member {index}: {error}") from None
+    parts = [slice(first, first + _BATCH) for first in range(0, count, _BATCH)]
+    results = np.empty((count, p, len(times))), np.empty(count, bool), *np.empty((2, count))
+    done = 0
+
+    def deliver(index: int, batch: tuple[Array, ...]) -> None:
+        nonlocal done
+        for whole, part in zip(results, batch, strict=True):
+            whole[parts[index]] = part
+        done += len(batch[0])
+        if progress:
+            progress("ensemble", done, count)
+
+    batches = [(np.array(starts[part]), signals[part]) for part in parts]
+    run_tasks(functools.partial(_run_batch, model, times, tolerance), batches, executor, deliver)
+    outputs, failed, reached, drift = results
+    if failed.any():
+        messages.append(f"{failed.sum()} of {count} members blew up; see .failed")
+    if doubtful := np.count_nonzero((drift > DRIFT_LIMIT) & ~failed):
+        messages.append(f"{doubtful} of {count} members left the trusted range; see .drift")
+    for message in dict.fromkeys(messages):
+        warn(message)
+    drifts = drift if model._is_grid else None
+    return Ensemble(times, outputs, model.output_labels, failed, reached, drifts)
+
+
+def _members(**given: Iterable[Any] | None) -> list[tuple[Any, ...]]:
+    lists = {}
+    for name, values in given.items():
+        if values is not None and not isinstance(values, Iterable):
+            raise InputError(f"{name} must be a list with one entry for each member")
+        if values is not None:
+            lists[name] = list(values)
+    lengths = {name: len(values) for name, values in lists.items()}
+    if len(set(lengths.values())) != 1 or 0 in lengths.values():
+        raise InputError(f"an ensemble needs non-empty lists of one length, not {lengths}")
+    blank = [None] * max(lengths.values())
+    return list(zip(*(lists.get(name, blank) for name in given), strict=True))
