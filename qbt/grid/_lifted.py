@@ -26,7 +26,7 @@ from qbt.systems._model import lifted_state
 from qbt.systems._pairs import project_products
 from qbt.systems._system import System
 
-XX=dict(k=4,cut=0.1,w=1.0)
+_WATCHED = 4  # oscillators that join the outputs for each fault
 _FAULT_TIME = 0.2  # seconds; only ranks the oscillators by how far a fault moves them
 _QUADRATURE_WEIGHT = 0.3  # of a fault's reactive change, beside its active one
 
@@ -175,14 +175,14 @@ class LiftedSystem(System):
         for fault in self.faults:
             for change in self._fault_power(fault):
                 moved = self._m * abs(change.real) / (2 + self._d * _FAULT_TIME)
-                order = np.argsort(-moved, kind="stable")[:XX["k"]]
-                watched |= set(order[moved[order] >= XX["cut"] * moved.max()].tolist())
+                order = np.argsort(-moved, kind="stable")[:_WATCHED]
+                watched |= set(order[moved[order] >= 0.1 * moved.max()].tolist())
         angles = np.zeros((4 * n, len(watched)))
         members, centres = self._kept()
         for column, i in enumerate(sorted(watched)):
             angles[:n, column] = -centres @ members[i]
             angles[i, column] += 1
-        return np.hstack([self.C.T, XX["w"] * angles])
+        return np.hstack([self.C.T, angles])
 
     def _kept(self) -> tuple[Array, Array]:
         """Each island's rigid rotation, and its centre of inertia."""

@@ -14,7 +14,7 @@ from qbt._threads import serial_blas
 from qbt.reduction import _gramians, _probes
 from qbt.reduction._bases import Bases, balance, proper_orthogonal
 from qbt.reduction._gramians import Gramians, Progress
-from qbt.reduction._stability import ALPHA, noise_floor, unstable_mode
+from qbt.reduction._stability import ALPHA, is_unstable, unstable_mode
 from qbt.systems._reduced import ReducedModel
 from qbt.systems._system import System
 
@@ -159,10 +159,9 @@ class _Maker:
         """The model with its warnings held back, since a search discards most."""
         with held_warnings() as messages:
             model = self.bases.model(order)
-        values = model._eigenvalues()
-        growth = values.real.max()
-        unstable = growth > noise_floor(values) and not self._full_is_unstable()
+        unstable = is_unstable(model) and not self._full_is_unstable()
         if unstable:
+            growth = model._eigenvalues().real.max()
             messages.append(
                 f"the reduced model of order {order} is unstable, with an eigenvalue of real part "
                 f"{growth:+.3g}, though the full model is not; try another order, or a tolerance"

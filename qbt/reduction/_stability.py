@@ -10,6 +10,7 @@ from qbt._errors import StabilityError, warn
 from qbt.reduction._shifts import shifts
 from qbt.systems._contracts import StateMatrix
 from qbt.systems._matrix import DENSE_EIGENVALUES, ritz_pairs
+from qbt.systems._reduced import ReducedModel
 from qbt.systems._system import System
 
 ALPHA = 0.5
@@ -18,6 +19,11 @@ ALPHA = 0.5
 def noise_floor(eigenvalues: Array) -> float:
     """Real parts below this may be a double zero, split by rounding."""
     return float(min(1e-6 * abs(eigenvalues).max(), 1e-4))
+
+
+def is_unstable(model: ReducedModel) -> bool:
+    values = model._eigenvalues()
+    return bool(values.real.max() > noise_floor(values))
 
 
 def _on_core(A: StateMatrix, function: Callable[[Array], Array], X: Array) -> Array:

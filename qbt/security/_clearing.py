@@ -17,7 +17,7 @@ LONGEST, HORIZON = 1.0, 3.0
 _SAMPLE = 0.01  # seconds between looks at the angles
 _SLICE = 25  # samples run at a time, so that a lost run ends early
 _TOLERANCE = 1e-6, 1e-8
-DRIFT_LIMIT = 0.5  # runs this near the boundary drift more than ordinary ones, and may
+DRIFT_LIMIT = 1.0  # runs this near the boundary drift more than ordinary ones, and may
 
 
 @dataclass(frozen=True)

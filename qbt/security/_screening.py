@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import math
 import uuid
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
@@ -19,13 +20,15 @@ from qbt.io import _columns as c
 from qbt.io._files import PathLike, check_writable
 from qbt.reduction._gramians import Progress, gramians
 from qbt.reduction._reduce import reduce
-from qbt.reduction._stability import ALPHA, check_stability
-from qbt.security._clearing import HORIZON, LONGEST, limits, search
+from qbt.reduction._stability import check_stability, is_unstable
+from qbt.security._clearing import DRIFT_LIMIT, HORIZON, LONGEST, limits, search
 from qbt.security._table import Row, Screening, ranked, read_journal, write_journal
 from qbt.simulation._executors import run_tasks
 from qbt.systems._memo import Memo
 
-ORDER = 30
+ORDER = 40
+_ALPHA = 2.0  # synchronism is decided within a second, and this shift takes a third of the steps
+_ATTEMPTS = (1.0, 16, 1e-3), (1.5, 32, 1e-4)  # order's factor, rank and residual; the second if need be
 _received = Memo()  # in a worker process: the latest study, whose factorizations its tasks share
 
 
@@ -56,10 +59,16 @@ class _Study:
         system = LiftedSystem(
             grid, grid.equilibrium, np.zeros(n), "coi_angle", [row.fault], self.system.A
         )
-        factors = gramians(system, terms=1, residual=1e-4)
-        model = reduce(system, min(self.order, n), gramians=factors)
-        found = search(model, row.fault, self.longest, self.horizon)
-        return replace(row, seconds=found.seconds, drift=found.drift)
+        results = []
+        for growth, rank, residual in _ATTEMPTS:
+            factors = gramians(system, alpha=_ALPHA, rank=rank, residual=residual)
+            model = reduce(system, min(round(growth * self.order), n), gramians=factors)
+            found = search(model, row.fault, self.longest, self.horizon)
+            drift = math.inf if is_unstable(model) else found.drift or 0.0
+            results.append(replace(row, seconds=found.seconds, drift=drift))
+            if drift <= DRIFT_LIMIT:
+                break
+        return min(results, key=lambda result: result.drift or 0.0)
 
     def full(self, row: Row) -> Row:
         found = search(self.system, row.fault, self.longest, self.horizon)
@@ -126,7 +135,7 @@ def screen(
 
     if pending := [Row(fault) for fault in listed if fault not in rows]:
         with serial_blas():
-            check_stability(study.system, ALPHA)
+            check_stability(study.system, _ALPHA)
         run("screening", study.reduced, pending, len(listed))
     usable = [rows[fault] for fault in listed if rows[fault].seconds is not None]
     if worst := sorted(usable, key=lambda row: row.seconds or 0)[:confirm]:

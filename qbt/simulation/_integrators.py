@@ -100,12 +100,14 @@ def with_scipy(
     """One run by a SciPy solver, started anew at each jump of the input."""
     import scipy.integrate
 
+    matrix = None if observer is None else observer.tocsr()
+
     def u(time: float, last: int) -> Array:
         k = min(int(np.searchsorted(signal.knots, time, side="right")) - 1, last)
         return signal.levels[k] + signal.slopes[k] * (time - signal.knots[k])
 
     def observe(X: Array) -> Array:
-        return X if observer is None else observer @ X
+        return X if matrix is None else matrix @ X
 
     result = _blank(1, t, len(observe(start)))
     result.samples[0, 0], x, done = observe(start), start, 1

@@ -1,0 +1,1 @@
+"""Benchmarks, baselines and experiments. docs/performance.md says how to run them."""

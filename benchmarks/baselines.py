@@ -1,0 +1,153 @@
+"""Plain NumPy and SciPy versions of what qbt does, for tests and as benchmark baselines."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.integrate import solve_ivp
+from scipy.sparse.linalg import splu
+
+import qbt
+
+TAU = 1.1102e-16
+Array = np.ndarray
+
+
+def lifted_matrices(grid: qbt.SwingModel, angles: Array) -> tuple[Array, sp.csr_array, Array]:
+    """The paper's A, symmetric H and [B, B₀], shifted to start at zero, in the frame of `angles`."""
+    n, N = len(angles), 4 * len(angles)
+    hs, hc = grid.coupling.rows()
+    turned = (hc + 1j * hs) * np.exp(-1j * np.subtract.outer(angles, angles))
+    m = grid.omega_r / (2 * grid.inertia)
+    hs, hc = m[:, None] * turned.imag, m[:, None] * turned.real
+    i, j, one = *np.divmod(np.arange(n * n), n), np.arange(n)
+    w, s, c = n, 2 * n, 3 * n
+    terms = [
+        (w + i, s + i, s + j, hs.ravel()),
+        (w + i, s + i, c + j, -hc.ravel()),
+        (w + i, c + i, s + j, hc.ravel()),
+        (w + i, c + i, c + j, hs.ravel()),
+        (s + one, c + one, w + one, np.ones(n)),
+        (c + one, s + one, w + one, -np.ones(n)),
+    ]
+    row, a, b, value = map(np.concatenate, zip(*terms, strict=True))
+    places = np.tile(row, 2), np.append(a * N + b, b * N + a)
+    H = sp.csr_array((np.tile(value / 2, 2), places), shape=(N, N * N))
+    A, x0 = np.zeros((N, N)), np.repeat([0.0, 0, 0, 1], n)
+    A[one, w + one], A[w + one, w + one] = 1, -grid.damping / (2 * grid.inertia)
+    B = np.zeros((N, 2))
+    B[w:s, 0], B[:, 1] = m * grid.power, H @ np.kron(x0, x0)
+    return A + 2 * (H @ sp.kron(sp.eye_array(N), x0[:, None])).toarray(), H, B
+
+
+def mode2(H: sp.sparray) -> sp.csr_array:
+    """H⁽²⁾[j, k·n + i] = H[i, j·n + k]"""
+    entries, n = H.tocoo(), H.shape[0]
+    j, k = np.divmod(entries.col.astype(np.int64), n)
+    return sp.csr_array((entries.data, (j, k * n + entries.row)), shape=H.shape)
+
+
+class DenseHessian:
+    """The paper's matricized products, on a dense H and with no copy of it."""
+
+    def __init__(self, H: Array) -> None:
+        self.n, self.H = len(H), H.reshape(-1, len(H))
+
+    def apply(self, X: Array, Y: Array) -> Array:
+        return (X.T @ (self.H @ Y).reshape(self.n, self.n, -1)).reshape(self.n, -1)
+
+    def apply_mode2(self, X: Array, Y: Array) -> Array:
+        return ((self.H @ X).reshape(self.n, -1).T @ Y).reshape(self.n, -1)
+
+    def project(self, W: Array, V: Array) -> Array:
+        return W.T @ self.apply(V, V)
+
+
+class KronHessian:
+    """A sparse H times Kronecker products, one column of X at a time to bound the memory."""
+
+    def __init__(self, H: sp.csr_array) -> None:
+        self.H, self.H2 = H, mode2(H)
+
+    def apply(self, X: Array, Y: Array) -> Array:
+        return np.hstack([self.H @ np.kron(x[:, None], Y) for x in X.T])
+
+    def apply_mode2(self, X: Array, Y: Array) -> Array:
+        return np.hstack([self.H2 @ np.kron(x[:, None], Y) for x in X.T])
+
+    def project(self, W: Array, V: Array) -> Array:
+        return W.T @ self.apply(V, V)
+
+
+def svd_compress(Z: Array) -> Array:
+    if Z.shape[1] > len(Z):
+        Z = np.linalg.qr(Z.T, mode="r").T
+    U, sigma, _ = np.linalg.svd(Z, full_matrices=False)
+    return (U * sigma)[:, sigma**2 > TAU * sigma[0] ** 2]
+
+
+def dense_lyapunov(A: Array, B: Array) -> Array:
+    values, vectors = np.linalg.eigh(scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T))
+    keep = values > TAU * values[-1]
+    return vectors[:, keep] * np.sqrt(values[keep])
+
+
+def default_adi(A: Array, B: Array) -> Array:
+    """pyMOR's ADI with its defaults."""
+    from pymor.core.logger import log_levels
+    from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
+    from pymor.solvers.matrix_equations.equations import LyapunovEquation
+
+    with log_levels({"pymor": "ERROR"}):
+        equation = LyapunovEquation.from_matrices(sp.csc_matrix(A), None, B)
+        return svd_compress(ADILyapunovSolver().solve(equation).to_numpy())
+
+
+def paper_reduction(
+    A: Array,
+    hessian: Any,
+    B: Array,
+    C: Array,
+    order: int,
+    lyapunov: Callable[[Array, Array], Array] = dense_lyapunov,
+) -> tuple[Array, tuple[Array, ...]]:
+    """The singular values and (A, H, B, C) of the paper's recipe with three terms."""
+    shifted, omega = A - 5e-3 * np.eye(len(A)), slice(len(A) // 4, len(A) // 2)
+    R1, S1 = lyapunov(shifted, B), lyapunov(shifted.T, C.T)
+    R3 = lyapunov(shifted, svd_compress(hessian.apply(R1, R1)))
+    S3 = lyapunov(shifted.T, svd_compress(hessian.apply_mode2(R1, S1)))
+    R, S = svd_compress(np.hstack([R1, R3])[omega]), svd_compress(np.hstack([S1, S3])[omega])
+    left, sigma, right = np.linalg.svd(S.T @ R)
+    V = np.kron(np.eye(4), R @ right[:order].T / np.sqrt(sigma[:order]))
+    W = np.kron(np.eye(4), S @ left[:, :order] / np.sqrt(sigma[:order]))
+    return sigma, (W.T @ A @ V, hessian.project(W, V), W.T @ B, C @ V)
+
+
+def scipy_run(grid: qbt.SwingModel, power: Array, outputs: Array, t: Array) -> Callable[[], Array]:
+    """The unit of time on large grids: RK45 at rtol 1e-6 and atol 1e-8, through one `splu`.
+
+    The factorization is tuned as qbt's is, and made beforehand.
+    """
+    form, n = grid._network.form, len(grid.bus)
+    lu = splu(
+        sp.csc_array(form._Y),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=1e-3,
+        options={"SymmetricMode": True},
+    )
+    inject = sp.csr_array((form._b, (form._at, np.arange(n))), shape=(lu.shape[0], n))
+    m, d, F = grid.omega_r / (2 * grid.inertia), grid.damping / (2 * grid.inertia), grid.power + power
+
+    def rhs(_: float, x: Array) -> Array:
+        z = np.exp(1j * x[:n])
+        Mz = form._g * z - form._a * lu.solve(inject @ z)[form._at]
+        return np.concatenate([x[n:], m * (F - (z.conj() * Mz).real) - d * x[n:]])
+
+    def run() -> Array:
+        start = np.append(grid.equilibrium, np.zeros(n))
+        y = solve_ivp(rhs, t[[0, -1]], start, t_eval=t, rtol=1e-6, atol=1e-8).y
+        return outputs @ (y[:n] - grid.equilibrium[:, None])
+
+    return run

@@ -1,0 +1,1 @@
+"""Discretised PDEs as quadratic systems: balanced truncation against POD."""

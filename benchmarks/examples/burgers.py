@@ -1,0 +1,33 @@
+"""v_t + v v_x = 0.05 v_xx on (0, 1), with v(0) = u, v_x(1) = 0 and the output v(1).
+
+Central differences. At the first point, v v_x holds the boundary value: a bilinear term.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+import qbt
+from benchmarks.examples.comparison import compare, show
+
+VISCOSITY = 0.05
+
+
+def matrices(n: int = 1500) -> tuple:
+    """A, H, B, C and N on n points."""
+    k = VISCOSITY * n**2
+    below = np.append(np.ones(n - 2), 2)
+    A = k * sp.diags_array([below, np.full(n, -2.0), np.ones(n - 1)], offsets=[-1, 0, 1])
+    H = [(i, i, i + 1, -n / 2) for i in range(n - 1)]
+    H += [(i, i, i - 1, n / 2) for i in range(1, n - 1)]
+    N = sp.coo_array(([n / 2], ([0], [0])), shape=(n, n))
+    return A, H, k * np.eye(n, 1), np.eye(1, n, n - 1), [N]
+
+
+def errors(n: int = 1500, orders: tuple[int, ...] = (5, 10, 15, 20)) -> dict:
+    t = np.linspace(0, 8, 401)
+    training, test = 0.5 * (1 - np.exp(-5 * t)), 0.5 * (1 - np.cos(2 * t)) * np.exp(-t / 8)
+    return compare(qbt.QuadraticSystem(*matrices(n)), t, training, test, orders)
+
+
+if __name__ == "__main__":
+    show(errors())
