@@ -96,9 +96,10 @@ def test_hot_loops_are_vectorised():
     index = np.zeros(1, np.uint32)
     calls = [
         (_hessian_kernels.product, (T, T, T, T, v, 0, 0, Q)),
-        (_hessian_kernels.mode2_product, (T, T, T, v, 0, 0, Q)),
+        (_hessian_kernels._mode2_row, (T, T, T, v, 0, 0, M, Q)),
         (_tensor_kernels.add_pairs, (v, v, 1.0, 1.0, v)),
-        (_tensor_kernels.multiply, (M, M, M)),
+        (_tensor_kernels._multiply_one, (v, M, v)),
+        (_tensor_kernels._multiply_two, (M, M, M)),
         (_swing_kernels._phasors, (v, v)),
         (_swing_kernels._reduced_features, (v, v, M, v, M)),
         (_sparse_kernels._sweep_panel, (_sparse_kernels.Triangle(index, index, v + 0j), False, M)),

@@ -15,16 +15,16 @@ Array = NDArray[Any]
 
 
 def real_array(
-    name: str, value: Any, shape: tuple[int | None, ...] | None = None, *, finite: bool = True
+    name: str, value: Any, shape: tuple[int | None, ...] | None = None, *, finite: bool = True, copy: bool = True
 ) -> Array:
-    """A C-ordered float64 copy of `value`. `None` in `shape` allows any length."""
+    """`value` as a C-ordered float64 array. `None` in `shape` allows any length."""
     try:
         given = np.asarray(value.toarray() if sp.issparse(value) else value)
         if given.dtype.kind not in "biufcO":
             raise TypeError
         if np.iscomplexobj(given) and np.any(given.imag):
             raise InputError(f"{name} must be real, but has complex entries")
-        array = np.array(given.real, dtype=np.float64, order="C")
+        array = np.array(given.real, dtype=np.float64, order="C", copy=copy or not given.flags.writeable or None)
     except InputError:
         raise
     except (TypeError, ValueError, OverflowError):
@@ -46,9 +46,9 @@ def check_shape(name: str, found: tuple[int, ...], wanted: tuple[int | None, ...
         raise InputError(f"{name} must have shape ({text}), not {found}")
 
 
-def columns(name: str, value: Any, rows: int) -> Array:
+def columns(name: str, value: Any, rows: int, *, copy: bool = True) -> Array:
     """A (rows, k) matrix; a vector counts as one column."""
-    array = real_array(name, value)
+    array = real_array(name, value, copy=copy)
     if array.shape == (rows,):
         return array[:, None]
     check_shape(name, array.shape, (rows, None))

@@ -8,7 +8,6 @@ import functools
 import itertools
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -27,7 +26,7 @@ _limits: list[Any] = []
 
 def thread_count() -> int:
     """Threads that the caller may use: Numba's setting, or a worker's share of it."""
-    if hasattr(_share, "threads"):
+    if getattr(_share, "threads", None):
         return _share.threads
     try:
         numba.threading_layer()
@@ -61,15 +60,30 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     if workers <= 1:
         return [function(task) for task in tasks]
 
-    def take_share() -> None:
-        _share.threads = threads // workers
+    results: dict[int, R] = {}
+    errors: list[BaseException] = []
+    queue = itertools.count()
 
-    with serial_blas():
-        pool = ThreadPoolExecutor(workers, initializer=take_share)
+    def work() -> None:
+        before, _share.threads = getattr(_share, "threads", None), threads // workers
         try:
-            return list(pool.map(function, tasks))
+            while not errors and (index := next(queue)) < len(tasks):
+                results[index] = function(tasks[index])
+        except BaseException as error:  # an interrupt too: the others stop after their tasks
+            errors.append(error)
         finally:
-            pool.shutdown(cancel_futures=True)
+            _share.threads = before
+
+    helpers = [threading.Thread(target=work) for _ in range(workers - 1)]
+    with serial_blas():
+        for helper in helpers:
+            helper.start()
+        work()
+        for helper in helpers:
+            helper.join()
+    if errors:
+        raise errors[0]
+    return [results[index] for index in range(len(tasks))]
 
 
 def parallel_ranges(function: Callable[[int, int], None], size: int, work: float) -> None:

@@ -26,7 +26,7 @@ def matrices(n: int = 500) -> tuple:
 
 def errors(n: int = 500, orders: tuple[int, ...] = (5, 10, 15, 20)) -> dict:
     t = np.linspace(0, 4, 401)
-    training, test = 0.5 * (1 - np.exp(-5 * t)), (1 - np.cos(3 * t)) * np.exp(-t / 4)
+    training, test = np.sin(t) ** 2 + np.sin(2.3 * t) ** 2, (1 - np.cos(3 * t)) * np.exp(-t / 4)
     return compare(qbt.QuadraticSystem(*matrices(n)), t, training, test, orders)
 
 

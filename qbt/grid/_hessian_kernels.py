@@ -4,8 +4,12 @@ X and Y are (4, oscillators, columns) in the order δ, ω, s, c; `out` is (4, os
 P and Q are (2, oscillators, columns): real and imaginary parts of products with M or Mᵀ.
 """
 
+import numpy as np
+
 from qbt._checks import Array
 from qbt._jit import kernel
+from qbt.grid._sparse_kernels import PANEL, Sandwich, add_row, solve_panel
+from qbt.systems._tensor_kernels import aligned
 
 
 @kernel
@@ -28,17 +32,58 @@ def product(
 
 
 @kernel
-def mode2_product(X: Array, Y: Array, P: Array, m: Array, first: int, last: int, out: Array) -> None:
-    """H⁽²⁾(X⊗Y), where P = M z₁, and the s and c rows of `out` hold ½ Im q and −½ Re q."""
+def _mode2_row(X: Array, Y: Array, P: Array, m: Array, i: int, a: int, q: Array, out: Array) -> None:
+    """One oscillator of H⁽²⁾(X[:, a]⊗Y), where P = M z₁ and q holds ½ Re q and ½ Im q."""
+    w1, s1, c1 = X[1, i, a] / 2, X[2, i, a] / 2, X[3, i, a] / 2
+    re, im = m[i] * P[0, i, a] / 2, m[i] * P[1, i, a] / 2
+    for b in range(Y.shape[2]):
+        out[1, i, a, b] = Y[2, i, b] * c1 - Y[3, i, b] * s1
+    for b in range(Y.shape[2]):
+        out[2, i, a, b] = q[1, b] - im * Y[1, i, b] - Y[3, i, b] * w1
+    for b in range(Y.shape[2]):
+        out[3, i, a, b] = Y[2, i, b] * w1 - re * Y[1, i, b] - q[0, b]
+
+
+@kernel
+def mode2_by_rows(
+    X: Array, Y: Array, P: Array, m: Array, q: Array, first: int, last: int, out: Array
+) -> None:
+    """H⁽²⁾(X⊗Y) for a range of oscillators, given ½ q as (oscillators, a, 2, b)."""
     for i in range(first, last):
         out[0, i] = 0.0
-        w2, s2, c2 = Y[1, i], Y[2, i], Y[3, i]
         for a in range(X.shape[2]):
-            w1, s1, c1 = X[1, i, a] / 2, X[2, i, a] / 2, X[3, i, a] / 2
-            re, im = m[i] * P[0, i, a] / 2, m[i] * P[1, i, a] / 2
-            for b in range(len(w2)):
-                out[1, i, a, b] = s2[b] * c1 - c2[b] * s1
-            for b in range(len(w2)):
-                out[2, i, a, b] -= im * w2[b] + c2[b] * w1
-            for b in range(len(w2)):
-                out[3, i, a, b] += s2[b] * w1 - re * w2[b]
+            _mode2_row(X, Y, P, m, i, a, q[i, a], out)
+
+
+@kernel
+def mode2_by_network(
+    X: Array, Y: Array, P: Array, m: Array, M: Sandwich, first: int, last: int, out: Array
+) -> None:
+    """H⁽²⁾(X⊗Y) for a range of X's columns, solving for q = Mᵀ(m ω₂ conj(z₁)) on the way."""
+    n, width = len(m), Y.shape[2]
+    panels = (width + PANEL - 1) // PANEL
+    weights, x = aligned(panels * n, 2 * PANEL), aligned(len(M.pivots), 2 * PANEL)
+    q, row = aligned(n * panels, 2 * PANEL), np.empty((2, panels * PANEL))
+    for i in range(n):
+        for b in range(width):
+            weights[b // PANEL * n + i, b % PANEL] = m[i] * Y[1, i, b] / 2
+    conjugate = np.empty(n, np.complex128)
+    for a in range(first, last):
+        for i in range(n):
+            conjugate[i] = complex(X[3, i, a], -X[2, i, a])
+        for panel in range(panels):
+            x[:] = 0.0
+            for i in range(n):
+                add_row(x, M.exits[0, i], weights, panel * n + i, M.left[0, i] * conjugate[i], 1.0)
+            solve_panel(M, np.bool_(True), x)
+            for i in range(n):
+                k = i * panels + panel
+                add_row(q, k, weights, panel * n + i, M.diagonal[i] * conjugate[i], 0.0)
+                add_row(q, k, x, M.entries[0, i], M.right[0, i], 1.0)
+        for i in range(n):
+            for panel in range(panels):
+                for b in range(PANEL):
+                    row[0, panel * PANEL + b] = q[i * panels + panel, b]
+                    row[1, panel * PANEL + b] = q[i * panels + panel, PANEL + b]
+            out[0, i, a] = 0.0
+            _mode2_row(X, Y, P, m, i, a, row, out)

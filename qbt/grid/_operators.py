@@ -5,7 +5,7 @@ import numpy as np
 from qbt._checks import Array
 from qbt._threads import parallel_ranges
 from qbt.grid import _hessian_kernels as kernels
-from qbt.grid._coupling import Coupling, StoredRows
+from qbt.grid._coupling import Coupling, NetworkForm
 from qbt.systems._contracts import BuiltInHessian, Solve, StateMatrix
 from qbt.systems._pairs import project_products
 
@@ -73,7 +73,7 @@ class SwingStateMatrix(StateMatrix):
     def _factor_doubles(self) -> float:
         return self._coupling._factor_doubles()
 
-    def _spectrum(self) -> Array:
+    def _sketch(self) -> Array:
         """Each oscillator alone, on springs from none to somewhat above its own."""
         local = np.hstack([self._d / 2, np.sqrt(abs(self._m * self._M1.imag))])
         alike = np.round(8 * np.log(local + 1e-3)) @ [1, 1j]
@@ -96,29 +96,21 @@ class SwingHessian(BuiltInHessian):
     def _fill(self, X: Array, Y: Array, mode2: bool, out: Array) -> None:
         X, Y, n = _blocks(X), _blocks(Y), len(self._m)
         rows, P, m = out.reshape(4, n, *out.shape[1:]), self._coupled(X), self._m
-        if mode2:
-            self._fill_transposed_coupling(X, Y, rows)
-            parallel_ranges(lambda i, j: kernels.mode2_product(X, Y, P, m, i, j, rows), n, out.size)
-        else:
+        if not mode2:
             Q = self._coupled(Y)
             parallel_ranges(lambda i, j: kernels.product(X, Y, P, Q, m, i, j, rows), n, out.size)
-
-    def _fill_transposed_coupling(self, X: Array, Y: Array, rows: Array) -> None:
-        """½ Im q and −½ Re q, for q = Mᵀ(m ω₂ conj(z₁)): the one term that needs M for each pair."""
-        n, weighted = len(self._m), self._m[:, None] * Y[1] / 2
-        if isinstance(self._coupling, StoredRows):
-            M = self._coupling._M
-            pairs = (X[2:, :, :, None] * weighted[:, None]).reshape(2 * n, -1)
-            real_form = np.block([[-M.real.T, M.imag.T], [-M.imag.T, -M.real.T]])
-            np.matmul(real_form, pairs, out=rows[2:].reshape(2 * n, -1))
-            return
-        conjugate, width = X[3] - 1j * X[2], max(1, 2**21 // weighted.size)
-        for first in range(0, X.shape[2], width):
-            part = slice(first, first + width)
-            pairs = np.multiply(conjugate.T[part, None], weighted.T, order="C")
-            q = self._coupling._apply(pairs.reshape(-1, n).T, transpose=True)
-            q = q.T.reshape(pairs.shape).transpose(2, 0, 1)
-            rows[2, :, part], rows[3, :, part] = q.imag, -q.real
+        elif isinstance(self._coupling, NetworkForm):
+            M = self._coupling._sandwich()
+            parallel_ranges(
+                lambda a, b: kernels.mode2_by_network(X, Y, P, m, M, a, b, rows), X.shape[2], out.size
+            )
+        else:  # q = Mᵀ(m ω₂ conj(z₁)) is the one term that needs M for each pair of columns
+            pairs = (X[3] - 1j * X[2])[:, :, None] * (m[:, None] * Y[1] / 2)[:, None]
+            q = (self._coupling._dense().T @ pairs.reshape(n, -1)).reshape(pairs.shape)
+            q = np.stack([q.real, q.imag], axis=2)
+            parallel_ranges(
+                lambda i, j: kernels.mode2_by_rows(X, Y, P, m, q, i, j, rows), n, out.size
+            )
 
     def _project(self, W: Array, V: Array) -> Array:
         W, V = _blocks(W), _blocks(V)

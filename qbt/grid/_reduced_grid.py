@@ -1,6 +1,7 @@
 """A grid reduced with one basis for δ, ω, s and c, kept in its structured form."""
 
 import functools
+import itertools
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -14,10 +15,10 @@ from qbt.grid import _faults
 from qbt.grid._swing_kernels import ReducedSwing
 from qbt.simulation._signals import Signal, as_signal
 from qbt.systems._model import evaluate
-from qbt.systems._pairs import pack
+from qbt.systems._pairs import coefficients, features, pack
 from qbt.systems._reduced import Record, ReducedModel
 
-_SETTLING_TIMES = (30.0, 300.0)
+_SETTLING_TIMES = (0.0, 10.0, 15.0, 30.0, 100.0, 300.0)
 
 
 class ReducedGrid(ReducedModel):
@@ -73,8 +74,8 @@ class ReducedGrid(ReducedModel):
         r = self.order
         omega = slice(r, 2 * r)
         parts = self._arrays["force"].reshape(r, -1), self.A[omega, r:], self.B[omega]
-        force = np.hstack([*parts, self.constant[omega, None]])
-        return np.ascontiguousarray(force), np.ascontiguousarray(pack(self._arrays["turning"]) / 2)
+        force = coefficients(*parts, self.constant[omega, None])
+        return force, coefficients(pack(self._arrays["turning"]) / 2)
 
     def _compiled(self, lanes: int, fault: Any) -> ReducedSwing:
         (force, turning), r = self._coefficients, self.order
@@ -85,8 +86,8 @@ class ReducedGrid(ReducedModel):
             -self.constant[:r],
             self._arrays["fault_p"][terms].copy(),
             self._arrays["fault_q"][terms].copy(),
-            np.ones((lanes, force.shape[1])),
-            np.empty((2 * lanes, turning.shape[1])),
+            features(lanes, force),
+            features(2 * lanes, turning),
             np.empty((lanes, r)),
             np.empty((2 * lanes, r)),
             np.empty((3, 2 * r)),
@@ -145,17 +146,17 @@ class ReducedGrid(ReducedModel):
 
     def _at_rest(self, wanted: Array) -> "ReducedGrid":
         """The steady-state adjustment: δ̂′ = ω̂ − ω̂ₛ, so that ω̂ settles as `wanted` does."""
-        r, tolerance = self.order, (1e-8, 1e-10)
-        for duration in _SETTLING_TIMES:
-            t = np.append(np.geomspace(1e-2, duration / 2, 40), np.linspace(0.6, 1, 9) * duration)
-            t = np.append(0, t)
+        r, x, peak = self.order, np.zeros(len(self.A)), 0.0
+        for start, stop in itertools.pairwise(_SETTLING_TIMES):
+            t = np.linspace(start, stop, 101)
             rest = as_signal(None, t, self.B.shape[1])
-            omega = self._advance(np.zeros(4 * r), t, rest, None, tolerance).samples[0, :, r : 2 * r]
-            if np.isnan(omega).any():
+            X = self._advance(x, t, rest, None, (1e-7, 1e-9)).samples[0]
+            if np.isnan(X).any():
                 break
-            if abs(omega[-9:] - omega[-1]).max() <= 1e-4 * abs(omega).max():
+            x, omega, peak = X[-1], X[:, r : 2 * r], max(peak, abs(X[:, r : 2 * r]).max())
+            if abs(omega[-20:] - omega[-1]).max() <= 1e-4 * peak:
                 constant = self.constant.copy()
-                constant[:r] = wanted - omega[-1]
+                constant[:r] = wanted - omega[-20:].mean(axis=0)
                 return self._with({"constant": constant})
         warn(
             f"the reduced model of order {r} does not settle from its reference point, so its "

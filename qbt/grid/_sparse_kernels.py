@@ -9,6 +9,7 @@ from numba.extending import intrinsic
 
 from qbt._checks import Array
 from qbt._jit import kernel
+from qbt.systems._tensor_kernels import aligned
 
 PANEL = 8  # right-hand sides solved together, as 8 real parts and then 8 imaginary ones
 
@@ -73,36 +74,36 @@ def apply_vector(S: Sandwich, transpose: bool, z: Array, x: Array, out: Array) -
 
 
 @intrinsic
-def _update(_: Any, x: Any, target: Any, source: Any, re: Any, im: Any, keep: Any) -> Any:
-    """x[target] = keep · x[target] − (re + i·im) x[source] on a panel, in vector instructions.
+def add_row(_: Any, x: Any, target: Any, y: Any, source: Any, weight: Any, keep: Any) -> Any:
+    """x[target] = keep · x[target] + weight · y[source] on panels, in vector instructions.
 
     Numba unrolls so short a loop before it would vectorise it, and leaves it scalar.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector, zero = ir.VectorType(ir.DoubleType(), PANEL), ir.Constant(ir.IntType(32), 0)
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        panels = builder.bitcast(data, vector.as_pointer())
 
-        def halves(row: Any) -> list[Any]:
+        def halves(k: int) -> list[Any]:
+            data = context.make_array(signature.args[k])(context, builder, arguments[k]).data
+            panels, row = builder.bitcast(data, vector.as_pointer()), arguments[k + 1]
             first = builder.add(row, row)
-            return [builder.gep(panels, [builder.add(first, row.type(k))]) for k in (0, 1)]
+            return [builder.gep(panels, [builder.add(first, row.type(half))]) for half in (0, 1)]
 
         def spread(scalar: Any) -> Any:
             one = builder.insert_element(ir.Constant(vector, ir.Undefined), scalar, zero)
             lanes = ir.Constant(ir.VectorType(zero.type, PANEL), [0] * PANEL)
             return builder.shuffle_vector(one, one, lanes)
 
-        a, b, fused = spread(arguments[3]), spread(arguments[4]), ("contract",)
-        real, imag = (builder.load(half, align=8) for half in halves(arguments[2]))
-        terms = (real, builder.fadd, imag), (imag, builder.fsub, real)
-        for half, (same, combine, other) in zip(halves(arguments[1]), terms, strict=True):
+        a, b = (spread(builder.extract_value(arguments[4], part)) for part in (0, 1))
+        real, imag = (builder.load(half, align=8) for half in halves(2))
+        terms, fused = ((real, builder.fsub, imag), (imag, builder.fadd, real)), ("contract",)
+        for half, (same, combine, other) in zip(halves(0), terms, strict=True):
             value = builder.fmul(builder.load(half, align=8), spread(arguments[5]))
-            value = builder.fsub(value, builder.fmul(a, same, flags=fused), flags=fused)
+            value = builder.fadd(value, builder.fmul(a, same, flags=fused), flags=fused)
             value = combine(value, builder.fmul(b, other, flags=fused), flags=fused)
             builder.store(value, half, align=8)
 
-    return types.void(x, types.int64, types.int64, *[types.float64] * 3), generate
+    return types.void(x, types.int64, y, types.int64, types.complex128, types.float64), generate
 
 
 @kernel
@@ -110,37 +111,45 @@ def _sweep_panel(triangle: Triangle, transpose: bool, x: Array) -> None:
     target, source, value = triangle
     if transpose:
         for e in range(len(value) - 1, -1, -1):
-            _update(x, source[e], target[e], value[e].real, value[e].imag, 1.0)
+            add_row(x, source[e], x, target[e], -value[e], 1.0)
     else:
         for e in range(len(value)):
-            _update(x, target[e], source[e], value[e].real, value[e].imag, 1.0)
+            add_row(x, target[e], x, source[e], -value[e], 1.0)
 
 
 @kernel
-def apply_panel(S: Sandwich, transpose: bool, Z: Array, first: int, x: Array, out: Array) -> None:
-    """`apply_vector` on up to PANEL rows of Z from `first` on; x is (len(pivots), 2 · PANEL)."""
-    inward, entries = (S.left, S.exits) if transpose else (S.right, S.entries)
-    outward, exits = (S.right, S.entries) if transpose else (S.left, S.exits)
-    Z, out = Z[first : first + PANEL], out[first : first + PANEL]
-    x[:] = 0.0
-    for i in range(Z.shape[1]):
-        for t in range(len(inward)):
-            row, weight = entries[t, i], inward[t, i]
-            for k in range(len(Z)):
-                value = weight * Z[k, i]
-                x[row, k] += value.real
-                x[row, PANEL + k] += value.imag
+def solve_panel(S: Sandwich, transpose: bool, x: Array) -> None:
+    """x = K⁻¹ x or K⁻ᵀ x, for x of shape (len(pivots), 2 · PANEL)."""
     _sweep_panel(S.upper if transpose else S.lower, transpose, x)
     for i in range(len(x)):
-        _update(x, i, i, -S.pivots[i].real, -S.pivots[i].imag, 0.0)
+        add_row(x, i, x, i, S.pivots[i], 0.0)
     _sweep_panel(S.lower if transpose else S.upper, transpose, x)
-    for i in range(Z.shape[1]):
-        for k in range(len(Z)):
-            out[k, i] = S.diagonal[i] * Z[k, i]
-        for t in range(len(outward)):
-            row, weight = exits[t, i], outward[t, i]
-            for k in range(len(Z)):
-                out[k, i] += weight * complex(x[row, k], x[row, PANEL + k])
+
+
+@kernel
+def apply_panels(S: Sandwich, transpose: bool, Z: Array, out: Array) -> None:
+    """`apply_vector` on each row of Z."""
+    inward, entries = (S.left, S.exits) if transpose else (S.right, S.entries)
+    outward, exits = (S.right, S.entries) if transpose else (S.left, S.exits)
+    x, z = aligned(len(S.pivots), 2 * PANEL), aligned(Z.shape[1], 2 * PANEL)
+    for first in range(0, len(Z), PANEL):
+        width = min(PANEL, len(Z) - first)
+        if first:
+            x[:] = 0.0  # the columns are independent, so stale ones in z do no harm
+        for i in range(len(z)):
+            for k in range(width):
+                z[i, k], z[i, PANEL + k] = Z[first + k, i].real, Z[first + k, i].imag
+        for i in range(len(z)):
+            for t in range(len(inward)):
+                add_row(x, entries[t, i], z, i, inward[t, i], 1.0)
+        solve_panel(S, transpose, x)
+        for i in range(len(z)):
+            add_row(z, i, z, i, S.diagonal[i], 0.0)
+            for t in range(len(outward)):
+                add_row(z, i, x, exits[t, i], outward[t, i], 1.0)
+        for i in range(len(z)):
+            for k in range(width):
+                out[first + k, i] = complex(z[i, k], z[i, PANEL + k])
 
 
 @kernel

@@ -23,10 +23,8 @@ def apply(S: Sandwich, Z: Array, transpose: bool = False) -> Array:
         return out
 
     def panels(first: int, last: int) -> None:
-        space = np.empty((size + 1) * 2 * PANEL)
-        work = space[-space.ctypes.data % 64 // 8 :][: size * 2 * PANEL]  # on cache lines
-        for panel in range(first, last):
-            kernels.apply_panel(S, transpose, Z.T, panel * PANEL, work.reshape(size, -1), out.T)
+        part = slice(first * PANEL, last * PANEL)
+        kernels.apply_panels(S, transpose, Z.T[part], out.T[part])
 
     parallel_ranges(panels, -(-Z.shape[1] // PANEL), len(S.lower.value) * Z.shape[1])
     return out

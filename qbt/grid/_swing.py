@@ -20,7 +20,7 @@ from qbt.io._sources import PARAMETERS, CaseLike, load_source
 
 # Rows are stored while they have at most this many entries for each of the sparse LU's.
 # docs/performance.md has the measured crossover.
-_ROWS_PER_LU_ENTRY = 8
+_ROWS_PER_LU_ENTRY = 4
 
 
 @dataclass(frozen=True, eq=False)

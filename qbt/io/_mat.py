@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 
 from qbt._errors import InputError, QbtError, missing_extra
 from qbt.io._files import MAX_FILE_BYTES, read_bytes
@@ -20,6 +19,8 @@ _COMPRESSED = 15
 
 def read_mat(path: Path) -> dict[str, Any]:
     """The variables of a .mat file of any version."""
+    import scipy.io
+
     content = read_bytes(path)
     try:
         if _HDF5 in (content[:8], content[512:520]):

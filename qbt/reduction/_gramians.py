@@ -107,7 +107,7 @@ def gramians(
         solver = choice("solver", solver, ("auto", "adi", "dense"))
     n = len(system.B)
     rank = integer("rank", rank) if rank is not None else None if n <= EXACT_STATES else _RANK
-    defaults = (1e-10, 1e-7) if n <= EXACT_STATES else (1e-6, 1e-3)
+    defaults = (1e-10, 1e-9) if n <= EXACT_STATES else (1e-6, 1e-3)
     first, higher = defaults if residual is None else (residual, residual)
     _require_memory(system, int(terms), rank, solver)
     report = progress or (lambda stage, done, total: None)
@@ -137,7 +137,7 @@ def _require_memory(system: System, terms: int, rank: int | None, solver: Any) -
     working = 1.5 * ColumnSum.width(n, _kept_rank(rank, 1)) + 2 * (system.B.shape[1] + len(system.C))
     doubles = 2 * n * (first + (count - 1) * higher + working)
     if solver in ("auto", "adi"):
-        doubles += _shifts.COUNT * system._linear._factor_doubles()
+        doubles += _shifts.doubles(system._linear)
     elif solver == "dense":
         doubles += 24 * n**2
     advice = 'lower rank or terms, or use solver="adi" and the network form of the coupling'

@@ -11,7 +11,7 @@ from qbt.reduction._compression import ColumnSum, compress
 from qbt.reduction._shifts import plan, shifts
 from qbt.systems._contracts import StateMatrix
 
-_DENSE_ALWAYS = 100  # states up to which the dense solver is faster; see docs/performance.md
+_DENSE_ALWAYS = 250  # states up to which the dense solver is faster; see docs/performance.md
 _DENSE_IF_SLOW = 2000  # states up to which it takes over from a slow ADI
 _SLOW_ADI = 400  # predicted solves
 

@@ -16,6 +16,7 @@ with logging_left_alone():
     from pymor.algorithms.pod import pod
     from pymor.bindings.scipy import ScipyLyapunovSolver
     from pymor.core.logger import dummy_logger, log_levels
+    from pymor.operators.constructions import IdentityOperator, LincombOperator
     from pymor.operators.interface import Operator
     from pymor.operators.numpy import NumpyMatrixOperator
     from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
@@ -49,6 +50,14 @@ class ShiftedOperator(Operator):
     def apply(self, U: Any, mu: Any = None) -> Any:
         X = U.to_numpy()
         return self.range.from_numpy(self.scale * self.A._matmat(X, self.transpose) + self.shift * X)
+
+    def __add__(self, other: Any) -> Any:
+        """ADI adds p·I at each step; pyMOR's general way to that costs more than a small solve."""
+        if isinstance(other, LincombOperator) and not other.parametric:
+            (term, *rest), coefficient = other.operators, other.coefficients[0]
+            if isinstance(term, IdentityOperator) and not rest:
+                return self._assemble_lincomb([self], [1.0], coefficient)
+        return super().__add__(other)
 
     def apply_adjoint(self, V: Any, mu: Any = None) -> Any:
         return self.with_(transpose=not self.transpose).apply(V.conj()).conj()

@@ -8,7 +8,8 @@ from qbt._checks import Array
 from qbt._threads import parallel_map
 from qbt.systems._contracts import Solve, StateMatrix
 
-COUNT = 10
+_CYCLE = 10  # shifts of a large system, whose factorizations are costly
+_LONGEST = 120  # shifts of a small one
 
 
 @dataclass(frozen=True)
@@ -33,35 +34,59 @@ def _at_most(points: Array, count: int) -> Array:
     return kept
 
 
-def choose(spectrum: Array, alpha: float) -> tuple[Array, float]:
-    """Shifts whose cycle damps the worst point most, and the log of its damping for each step.
+def _gains(spectrum: Array, alpha: float) -> tuple[Array, Array, Array]:
+    """Points of A − αI, candidate shifts, and the log of each candidate's damping of each point.
 
-    Shifts that repeat need few factorizations, and on the nearly imaginary eigenvalues of a grid
-    they converge about as fast as shifts that never do. All are complex: one solve is two steps.
+    All candidates are complex, since one complex solve makes two steps.
     """
     size = abs(spectrum).max() + alpha
-    decay = np.maximum(alpha - np.minimum(spectrum.real, alpha / 2), 0)
-    decay = np.maximum(np.where(decay > 0, decay, abs(spectrum.real)), 1e-14 * size)
-    points = _at_most(-decay + 1j * abs(spectrum.imag), 500)
+    decay = np.where(spectrum.real < alpha, alpha - spectrum.real, abs(spectrum.real))
+    points = _at_most(-np.maximum(decay, 1e-14 * size) + 1j * abs(spectrum.imag), 500)
     widened = [points - part * points.imag for part in (0.0, 0.05, 0.15, 0.4)]
     options = _at_most(np.concatenate(widened), 400)
-    options = options.real + 1j * np.maximum(options.imag, -0.2 * options.real)
+    options = options.real + 1j * np.maximum(options.imag, -0.1 * options.real)
     p = options[:, None]
     ratio = abs((points - p.conj()) * (points - p) / ((points + p) * (points + p.conj())))
-    gain = np.log(np.maximum(ratio, 1e-2))  # the points are rough, so exact hits earn no more
+    return points, options, np.log(np.maximum(ratio, 1e-2))  # thinned points earn no exact hits
+
+
+def _greedy(points: Array, gain: Array, alpha: float) -> list[int]:
+    """Each shift takes the most off what is left, until the residual should be 1e-11."""
+    left = np.where(abs(points) < 2 * alpha, 1e3, 1.0)  # a Jordan chain at −α decays late
+    ratio, chosen = np.exp(gain), list[int]()
+    while left.max() > 3e-6 and len(chosen) < _LONGEST:
+        chosen.append(int(np.argmin(ratio @ left)))
+        left *= ratio[chosen[-1]]
+    return chosen
+
+
+def _cycle(gain: Array) -> list[int]:
+    """A few shifts whose cycle damps the worst point most: add one by one, then exchange."""
     chosen: list[int] = []
-    for turn in range(3 * COUNT):  # add shifts one by one, then exchange each twice
-        others = chosen[1:] if turn >= COUNT else chosen
+    for turn in range(3 * _CYCLE):
+        others = chosen[1:] if turn >= _CYCLE else chosen
         total = gain + gain[others].sum(axis=0)
-        sharpness = 4 / max(abs(total.max(axis=1).min()), 0.05) if turn >= COUNT else 4.0
         worst = total.max(axis=1)
+        sharpness = 4 / max(abs(worst.min()), 0.05) if turn >= _CYCLE else 4.0
         soft = np.log(np.exp(sharpness * (total - worst[:, None])).sum(axis=1)) / sharpness
         chosen = [*others, int(np.argmin(worst + soft))]
-    return options[chosen], float(gain[chosen].mean(axis=0).max())
+    return chosen
 
 
 def plan(A: StateMatrix, alpha: float) -> tuple[Array, float]:
-    return A._memo.get("plan", alpha, lambda: choose(A._spectrum(), alpha))
+    """The shifts, and the log of the worst damping that they give for each solve."""
+
+    def choose() -> tuple[Array, float]:
+        points, options, gain = _gains(A._spectrum(), alpha)
+        chosen = _greedy(points, gain, alpha) if A._is_small else _cycle(gain)
+        return options[chosen], float(gain[chosen].mean(axis=0).max())
+
+    return A._memo.get("plan", alpha, choose)
+
+
+def doubles(A: StateMatrix) -> float:
+    """The memory of all factorizations, at most."""
+    return (_LONGEST if A._is_small else _CYCLE) * A._factor_doubles()
 
 
 def shifts(A: StateMatrix, alpha: float) -> Shifts:

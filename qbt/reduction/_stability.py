@@ -1,7 +1,5 @@
 """Finding the rightmost eigenvalue before any Lyapunov equation is tried."""
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.linalg
 
@@ -9,7 +7,7 @@ from qbt._checks import Array
 from qbt._errors import StabilityError, warn
 from qbt.reduction._shifts import shifts
 from qbt.systems._contracts import StateMatrix
-from qbt.systems._matrix import DENSE_EIGENVALUES, ritz_pairs
+from qbt.systems._matrix import ritz_pairs
 from qbt.systems._reduced import ReducedModel
 from qbt.systems._system import System
 
@@ -26,19 +24,11 @@ def is_unstable(model: ReducedModel) -> bool:
     return bool(values.real.max() > noise_floor(values))
 
 
-def _on_core(A: StateMatrix, function: Callable[[Array], Array], X: Array) -> Array:
-    padded = np.zeros((A.shape[0], X.size // len(X)), X.dtype)
-    padded[A._core] = X.reshape(len(X), -1)
-    return function(padded)[A._core].reshape(X.shape)
-
-
 def _search(A: StateMatrix, alpha: float) -> tuple[complex, Array] | None:
-    size = A._core.stop - A._core.start
-    if size <= DENSE_EIGENVALUES:
-        core = _on_core(A, A._matmat, np.eye(size))
-        if scipy.linalg.eigvals(core).real.max() <= noise_floor(A._spectrum()):
+    if A._is_small:
+        if A._spectrum().real.max() <= noise_floor(A._spectrum()):
             return None
-        values, vectors = scipy.linalg.eig(core)
+        values, vectors = scipy.linalg.eig(A._dense_core())
         return complex(values[np.argmax(values.real)]), vectors[:, np.argmax(values.real)]
 
     cycle = shifts(A, alpha)
@@ -50,12 +40,12 @@ def _search(A: StateMatrix, alpha: float) -> tuple[complex, Array] | None:
             X = X + 4 * sigma.real * (V.real + sigma.real / sigma.imag * V.imag)
         return X
 
-    start = np.random.default_rng(0).standard_normal(size)
-    growth, vectors = ritz_pairs(lambda x: _on_core(A, cayley, x), start, 10)
+    start = np.random.default_rng(0).standard_normal(A._core.stop - A._core.start)
+    growth, vectors = ritz_pairs(lambda x: A._on_core(cayley, x), start, 10)
     suspects = vectors[:, abs(growth) > 1.002]
     if not suspects.size:
         return None
-    quotients = np.einsum("ij,ij->j", suspects.conj(), _on_core(A, A._matmat, suspects))
+    quotients = np.einsum("ij,ij->j", suspects.conj(), A._on_core(A._matmat, suspects))
     best = int(np.argmax(quotients.real))
     return _refine(A, quotients[best], suspects[:, best].astype(complex))
 
@@ -66,10 +56,10 @@ def _refine(A: StateMatrix, value: complex, vector: Array) -> tuple[complex, Arr
         pole = abs(value.real) * 1.01 + 1e-3 * abs(value) + 1j * value.imag
         solve = A._factorize(pole)
         inverse, vectors = ritz_pairs(
-            lambda x, solve=solve: _on_core(A, lambda X: solve(X, False), x), vector, 20
+            lambda x, solve=solve: A._on_core(lambda X: solve(X, False), x), vector, 20
         )
         values = pole + 1 / inverse
-        residuals = np.linalg.norm(_on_core(A, A._matmat, vectors) - vectors * values, axis=0)
+        residuals = np.linalg.norm(A._on_core(A._matmat, vectors) - vectors * values, axis=0)
         sure = np.flatnonzero(residuals < 1e-6 * abs(values))
         best = sure[np.argmax(values[sure].real)] if len(sure) else np.argmax(abs(inverse))
         value, vector = complex(values[best]), vectors[:, best]

@@ -13,6 +13,8 @@ from qbt._checks import Array, columns, integer
 from qbt._errors import InputError
 from qbt.systems._memo import Memo
 
+_DENSE_EIGENVALUES = 500
+
 #: solve(B, transpose) gives (A − σI)⁻¹ B, or the same with Aᵀ, for real or complex B.
 Solve = Callable[[Array, bool], Array]
 
@@ -49,14 +51,14 @@ class BuiltInHessian(ABC):
 
     def project(self, W: ArrayLike, V: ArrayLike) -> Array:
         """Wᵀ H (V ⊗ V)."""
-        left, right = columns("W", W, self._size), columns("V", V, self._size)
+        left, right = (columns(*pair, self._size, copy=False) for pair in (("W", W), ("V", V)))
         _memory.require(6 * left.shape[1] * right.shape[1] ** 2, "WᵀH(V⊗V)", "lower the order")
         if 0 in (left.size, right.size):
             return np.zeros((left.shape[1], right.shape[1] ** 2))
         return self._project(left, right).reshape(left.shape[1], -1)
 
     def _checked(self, X: ArrayLike, Y: ArrayLike, mode2: bool) -> Array:
-        left, right = columns("X", X, self._size), columns("Y", Y, self._size)
+        left, right = (columns(*pair, self._size, copy=False) for pair in (("X", X), ("Y", Y)))
         _memory.require(left.size * right.shape[1], "this product", "pass fewer columns")
         out = np.empty((self._size, left.shape[1], right.shape[1]))
         if out.size:
@@ -87,12 +89,33 @@ class StateMatrix(LinearOperator, ABC):
         """One factorization of A − σI."""
 
     @abstractmethod
-    def _spectrum(self) -> Array:
+    def _sketch(self) -> Array:
         """Points that roughly cover the eigenvalues."""
 
     @abstractmethod
     def _factor_doubles(self) -> float:
         """The size of one factorization."""
+
+    @property
+    def _is_small(self) -> bool:
+        """Whether all eigenvalues are computed."""
+        return self._core.stop - self._core.start <= _DENSE_EIGENVALUES
+
+    def _spectrum(self) -> Array:
+        """The eigenvalues of a small matrix, or else a sketch of them."""
+        exact = self._is_small
+        return self._memo.get(
+            "spectrum", None, lambda: np.linalg.eigvals(self._dense_core()) + 0j if exact else self._sketch()
+        )
+
+    def _on_core(self, function: Callable[[Array], Array], X: Array) -> Array:
+        """Apply a function of A to core states. The others do not act on them, or stay zero."""
+        padded = np.zeros((self.shape[0], X.size // len(X)), X.dtype)
+        padded[self._core] = X.reshape(len(X), -1)
+        return function(padded)[self._core].reshape(X.shape)
+
+    def _dense_core(self) -> Array:
+        return self._on_core(self._matmat, np.eye(self._core.stop - self._core.start))
 
     def _matmat(self, X: Array, transpose: bool = False) -> Array:
         if np.iscomplexobj(X):

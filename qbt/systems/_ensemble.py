@@ -17,7 +17,7 @@ from qbt.simulation._integrators import ATOL, RTOL, runge_kutta, tolerances
 from qbt.simulation._signals import Signal, as_signal, increasing
 from qbt.systems._reduced import DRIFT_LIMIT, ReducedModel
 
-_BATCH = 32  # fixed, so that results do not depend on who runs them
+_BATCH = 24  # fixed, so that results do not depend on who runs them
 
 
 @dataclass(frozen=True, eq=False)

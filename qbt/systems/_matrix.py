@@ -11,8 +11,6 @@ from qbt._checks import Array
 from qbt._errors import ConvergenceError
 from qbt.systems._contracts import Solve, StateMatrix
 
-DENSE_EIGENVALUES = 300  # states up to which all eigenvalues are computed
-
 
 def ritz_pairs(apply: Callable[[Array], Array], start: Array, steps: int) -> tuple[Array, Array]:
     """Ritz values and vectors after a fixed number of Arnoldi steps, converged or not."""
@@ -51,13 +49,8 @@ class SparseStateMatrix(StateMatrix):
     def _factor_doubles(self) -> float:
         return 30.0 * (self._sparse.nnz + self.shape[0])  # a guess: the fill is not known yet
 
-    def _spectrum(self) -> Array:
-        return self._memo.get("spectrum", None, self._survey)
-
-    def _survey(self) -> Array:
-        """All eigenvalues, or Penzl's sketch: Ritz values of A and of its inverse."""
-        if self.shape[0] <= DENSE_EIGENVALUES:
-            return scipy.linalg.eigvals(self._sparse.toarray())
+    def _sketch(self) -> Array:
+        """After Penzl: Ritz values of A and of its inverse, and the real axis between them."""
         start = np.random.default_rng(0).standard_normal(self.shape[0])
         outer = ritz_pairs(lambda x: self._sparse @ x, start, 40)[0]
         nudge = 1e-14 * (abs(outer).max() or 1.0)  # lets a singular A be factorized

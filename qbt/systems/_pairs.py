@@ -6,10 +6,10 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt._threads import parallel_map
-from qbt.systems._tensor_kernels import row_pairs
+from qbt.systems._tensor_kernels import aligned, row_pairs
 
-_BLOCK = 50_000  # doubles of pairs held at a time: within a second-level cache
-_PART = 2e8  # operations of one task. Fixed, so that sums do not depend on the thread count.
+_BLOCK = 80_000  # doubles of pairs held at a time: within a second-level cache
+_PART = 5e7  # operations worth a task. The split ignores the thread count, so sums do too.
 
 
 def _indices(r: int) -> tuple[Array, Array]:
@@ -24,16 +24,32 @@ def pack(T: Array) -> Array:
     return T[:, a, b] * (1 + twice)
 
 
+def coefficients(*parts: Array) -> Array:
+    """The parts side by side, padded with zeros so that each row starts on a cache line."""
+    matrix = np.hstack(parts)
+    padded = aligned(len(matrix), -(-matrix.shape[1] // 8) * 8)
+    padded[:, : matrix.shape[1]] = matrix
+    return padded
+
+
+def features(lanes: int, matrix: Array) -> Array:
+    """Work space to multiply by `matrix`. What a kernel does not overwrite stays one."""
+    space = aligned(lanes, matrix.shape[1])
+    space[:] = 1
+    return space
+
+
 def project_rows(W: Array, r: int, fill: Callable[[int, Array], None], sign: float = 1.0) -> Array:
     """Σᵢ W[i] ⊗ Pᵢ as (q, r, r), where `fill(i, out)` writes the packed P from row i on."""
     a, b = _indices(r)
     height = max(32, _BLOCK // len(a))
-    part = height * int(max(4, _PART / (2 * height * len(a) * W.shape[1]), len(W) / height / 64))
+    tasks = 2 ** int(np.clip(np.log2(2 * W.size * len(a) / _PART), 0, 4))
+    part = -(-len(W) // tasks)
 
     def partial_sum(first: int) -> Array:
         total, pairs = np.zeros((W.shape[1], len(a))), np.empty((height, len(a)))
         for start in range(first, min(first + part, len(W)), height):
-            weights = W[start : start + height]
+            weights = W[start : min(start + height, first + part)]
             fill(start, pairs[: len(weights)])
             total += weights.T @ pairs[: len(weights)]
         return total
@@ -50,9 +66,7 @@ def project_products(W: Array, X: list[Array], Y: list[Array], sign: float = 1.0
     X and Y list the terms of the sum.
     """
 
-    def fill(start: int, out: Array) -> None:
-        rows = slice(start, start + len(out))
-        left, right = (np.stack([term[rows] for term in terms], axis=1) for terms in (X, Y))
-        row_pairs(np.ascontiguousarray(left), np.ascontiguousarray(right), sign, out)
-
-    return project_rows(W, X[0].shape[1], fill, sign)
+    left, right = (tuple(np.require(term, requirements="CW") for term in terms) for terms in (X, Y))
+    return project_rows(
+        W, X[0].shape[1], lambda first, out: row_pairs(left, right, sign, first, out), sign
+    )

@@ -15,6 +15,14 @@ from qbt.simulation._runge_kutta_kernels import derivative_of
 
 
 @kernel
+def aligned(rows: int, columns: int) -> Array:
+    """Zeros that start on a cache line, so that wide loads do not straddle two."""
+    space = np.zeros(rows * columns + 8)
+    first = (8 - np.int64(space.ctypes.data) // 8 % 8) % 8
+    return space[first : first + rows * columns].reshape(rows, columns)
+
+
+@kernel
 def doubled(x: Array, out: Array) -> None:
     """out = [x, x]"""
     r = np.uint64(len(x))
@@ -34,14 +42,14 @@ def add_pairs(x: Array, y: Array, weight: float, sign: float, out: Array) -> Non
 
 
 @kernel
-def row_pairs(X: Array, Y: Array, sign: float, out: Array) -> None:
-    """out[i] = the packed pairs of X[i, t] and Y[i, t], summed over t."""
-    x, y = np.empty(2 * X.shape[2]), np.empty(2 * X.shape[2])
+def row_pairs(X: tuple[Array, ...], Y: tuple[Array, ...], sign: float, first: int, out: Array) -> None:
+    """The packed pairs of X[t] and Y[t] from row `first` on, summed over t."""
+    x, y = np.empty(2 * X[0].shape[1]), np.empty(2 * X[0].shape[1])
     for i in range(len(out)):
         out[i] = 0.0
-        for t in range(X.shape[1]):
-            doubled(X[i, t], x)
-            doubled(Y[i, t], y)
+        for t in range(len(X)):
+            doubled(X[t][first + i], x)
+            doubled(Y[t][first + i], y)
             add_pairs(x, y, 0.5, sign, out[i])
 
 
@@ -82,24 +90,49 @@ def sparse_product(tensor: Entries, X: Array, Y: Array, first: int, last: int, o
 
 
 @kernel
+def _multiply_one(f: Array, C: Array, out: Array) -> None:
+    """Eight rows of C at a time, since reading C bounds the speed. The last row may repeat."""
+    last = len(C) - 1
+    for k in range(0, len(C), 8):
+        a, b, c, d = k, min(k + 1, last), min(k + 2, last), min(k + 3, last)
+        e, g, h, i = min(k + 4, last), min(k + 5, last), min(k + 6, last), min(k + 7, last)
+        sa = sb = sc = sd = se = sg = sh = si = 0.0
+        for j in range(len(f)):
+            sa, sb = sa + C[a, j] * f[j], sb + C[b, j] * f[j]
+            sc, sd = sc + C[c, j] * f[j], sd + C[d, j] * f[j]
+            se, sg = se + C[e, j] * f[j], sg + C[g, j] * f[j]
+            sh, si = sh + C[h, j] * f[j], si + C[i, j] * f[j]
+        out[a], out[b], out[c], out[d] = sa, sb, sc, sd
+        out[e], out[g], out[h], out[i] = se, sg, sh, si
+
+
+@kernel
+def _multiply_two(F: Array, C: Array, out: Array) -> None:
+    """Two rows of features by four of C at a time."""
+    last = len(C) - 1
+    for k in range(0, len(C), 4):
+        a, b, c, d = k, min(k + 1, last), min(k + 2, last), min(k + 3, last)
+        sa = sb = sc = sd = ta = tb = tc = td = 0.0
+        for j in range(F.shape[1]):
+            s, t = F[0, j], F[1, j]
+            sa, sb, sc, sd = sa + C[a, j] * s, sb + C[b, j] * s, sc + C[c, j] * s, sd + C[d, j] * s
+            ta, tb, tc, td = ta + C[a, j] * t, tb + C[b, j] * t, tc + C[c, j] * t, td + C[d, j] * t
+        out[0, a], out[0, b], out[0, c], out[0, d] = sa, sb, sc, sd
+        out[1, a], out[1, b], out[1, c], out[1, d] = ta, tb, tc, td
+
+
+@kernel
 def multiply(features: Array, coefficients: Array, out: Array) -> None:
-    """out = features · coefficientsᵀ, by BLAS for a batch, and four rows at a time for one run."""
-    if len(features) > 2:
-        np.dot(features, coefficients.T, out)
-        return
-    last = len(coefficients) - 1
-    for k0 in range(0, last + 1, 4):
-        k1, k2, k3 = min(k0 + 1, last), min(k0 + 2, last), min(k0 + 3, last)
-        c0, c1, c2, c3 = coefficients[k0], coefficients[k1], coefficients[k2], coefficients[k3]
-        for lane in range(len(features)):
-            s0 = s1 = s2 = s3 = 0.0
-            for j in range(features.shape[1]):
-                f = features[lane, j]
-                s0 += c0[j] * f
-                s1 += c1[j] * f
-                s2 += c2[j] * f
-                s3 += c3[j] * f
-            out[lane, k0], out[lane, k1], out[lane, k2], out[lane, k3] = s0, s1, s2, s3
+    """out = features · coefficientsᵀ; by BLAS only for a batch, as it is slow on a row or two."""
+    if len(features) == 1:
+        _multiply_one(features[0], coefficients, out[0])
+    elif len(features) == 2:
+        _multiply_two(features, coefficients, out)
+    else:
+        # OpenBLAS skips its packing step, which costs a third here, up to a million multiply-adds.
+        rows = 1_000_000 // coefficients.size // 6 * 6 or len(features)
+        for first in range(0, len(features), rows):
+            np.dot(features[first : first + rows], coefficients.T, out[first : first + rows])
 
 
 class SparseQuadratic(NamedTuple):

@@ -1,0 +1,94 @@
+"""The accuracy figures of the docs.
+
+python -m benchmarks.accuracy machines | clearing | drift [PICTURE]
+"""
+
+import sys
+import warnings
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.stats import spearmanr
+
+import qbt
+from benchmarks import study
+from benchmarks.study import PULSE, STEP, T
+from qbt.systems._reduced import DRIFT_LIMIT
+
+GRIDS = ("case118", "sm"), ("case1354pegase", "sm"), ("case_ACTIVSg2000", "en")
+
+
+def machines() -> None:
+    """The three-machine study at order 40, against qbt's full model."""
+    for case, model in study.BOUNDS:
+        grid, errors = study.grid(case, model), []
+        for faulted, scenarios in (False, [STEP, PULSE]), (True, [study.fault(grid)]):
+            system = study.system(grid, faulted)
+            rom = qbt.reduce(system, 40)
+            errors += [qbt.l2_error(rom.simulate(T, **s), system.simulate(T, **s)) for s in scenarios]
+        print(case, model, len(grid.bus), *(f"{error:.1e}" for error in errors), sep=" | ", flush=True)
+
+
+def clearing_times(count: int = 40) -> list[tuple[str, int, float, float, float]]:
+    """Case, bus, reduced and full clearing time, and drift, for `count` faults on each grid."""
+    found = []
+    for case, model in GRIDS:
+        grid = study.grid(case, model)
+        buses = study.sample_faults(grid, qbt.load_case(case), count)
+        rows = qbt.screen(grid, buses, confirm=len(buses)).rows
+        found += [(case, r.fault.bus, r.seconds, r.confirmed, r.drift) for r in rows]
+    return found
+
+
+def clearing() -> None:
+    rows = clearing_times()
+    off = [row for row in rows if row[2] != row[3] and abs(row[2] - row[3]) > 5.5e-3]
+    finite = sum(np.isfinite(row[3]) for row in rows)
+    print(f"{len(rows)} faults, {finite} with a finite clearing time")
+    print(f"{sum(row[2] == row[3] for row in rows)} equal, {len(off)} off by more than 5 ms")
+    print(f"too hopeful by more than 5 ms: {sum(row[2] > row[3] for row in off)}")
+    print(f"too hopeful at all: {sum(row[2] > row[3] for row in rows)}")
+    print(f"marked for their drift: {sum(row[4] > 1 for row in rows)}")
+    for row in off:
+        print(*row, sep=" | ")
+
+
+def drift(picture: str = "drift.png") -> None:
+    """Drift against the true error, over orders and sizes of pulses, steps and faults."""
+    points = []
+    for case, model in GRIDS:
+        grid = study.grid(case, model)
+        system, fault = study.system(grid, faulted=True), study.fault(grid)
+        scenarios = [fault | {"clear": clear} for clear in (0.05, 0.1, 0.2, 0.25, 0.3, 0.4)]
+        for k in range(3):
+            unit = np.eye(3)[k]
+            scenarios += [{"u": qbt.Steps([0, 0.15], [a * unit, 0 * unit])} for a in (-0.3, -1, -2, -3, -4)]
+            scenarios += [{"u": a * unit} for a in (0.3, 1, 1.5)]
+        fulls = [system.simulate(T, **scenario) for scenario in scenarios]
+        for order in 10, 15, 20, 30, 40:
+            rom = qbt.reduce(system, order)
+            for scenario, full in zip(scenarios, fulls, strict=True):
+                try:
+                    run = rom.simulate(T, **scenario)
+                    points.append((run.drift, qbt.l2_error(run, full)))
+                except qbt.SimulationError:
+                    points.append((np.nan, np.nan))
+    drifts, errors = np.array([point for point in points if np.isfinite(point[0])]).T
+    print(f"{len(points)} runs, {len(points) - len(drifts)} blew up")
+    print(f"rank correlation {spearmanr(drifts, errors)[0]:.2f}")
+    for low, high in (0, 0.01), (0.01, 0.1), (0.1, DRIFT_LIMIT), (DRIFT_LIMIT, 1), (1, np.inf):
+        inside = errors[(drifts >= low) & (drifts < high)]
+        figures = f"{np.median(inside):.1e} | {inside.max():.1e} | {np.sum(inside > 0.1)}"
+        print(f"{low} to {high} | {len(inside)} | {figures}")
+    figure = Figure(figsize=(5.5, 3.8), layout="constrained")
+    axes = figure.subplots()
+    axes.loglog(drifts, errors, ".", alpha=0.6)
+    axes.axvline(DRIFT_LIMIT, color="C3", label="warning")
+    axes.set(xlabel="drift of s² + c² from 1", ylabel="relative L2 output error")
+    axes.legend(frameon=False)
+    figure.savefig(picture, dpi=100)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", qbt.QbtWarning)
+    {"machines": machines, "clearing": clearing, "drift": drift}[sys.argv[1]](*sys.argv[2:])

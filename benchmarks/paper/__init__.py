@@ -1,0 +1,1 @@
+"""The experiments of Ritschel, Weiß, Baumann and Grundel (arXiv:2005.12658), section 4."""
