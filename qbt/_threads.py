@@ -37,20 +37,31 @@ def thread_count() -> int:
 
 @functools.cache
 def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread while qbt's threads work. The last caller out restores it."""
     with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+        if _limits:
+            _limits.append(None)
+        else:
+            _limits.append(_controller().limit(limits=1, user_api="blas"))
+            _disown()
     try:
         yield
     finally:
         with _lock:
             if (limit := _limits.pop()) is not None:
                 limit.restore_original_limits()
+                _disown()
+
+
+def _disown() -> None:
+    """threadpoolctl ignores all other threads until the one that set a limit leaves a context."""
+    with _controller().limit(limits=None):
+        pass
 
 
 def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:

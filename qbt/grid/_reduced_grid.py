@@ -45,8 +45,8 @@ class ReducedGrid(ReducedModel):
     def _check(cls, record: Record, arrays: Mapping[str, Array]) -> dict[str, int]:
         sizes = super()._check(record, arrays)
         terms = sum(len(_faults.stages(_faults.from_json(fault))) for fault in record.faults)
-        wanted = 4 * sizes["r"], 4 * sizes["oscillators"], sizes["r"] + 1, terms
-        if wanted != tuple(sizes[name] for name in ("states", "full", "extended", "terms")):
+        wanted = 4 * sizes["r"], 4 * sizes["oscillators"], sizes["r"] + 1, terms, record.order
+        if wanted != tuple(sizes[name] for name in ("states", "full", "extended", "terms", "r")):
             raise InputError("the sizes do not agree")
         return sizes
 

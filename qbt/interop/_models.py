@@ -7,14 +7,14 @@ import scipy.sparse as sp
 
 from qbt._checks import Array, integer, number
 from qbt._errors import InputError
-from qbt._guest import logging_left_alone
+from qbt._guest import host_left_alone
 from qbt.reduction._pymor import ShiftedOperator
 from qbt.systems._contracts import StateMatrix
 from qbt.systems._model import Model
 from qbt.systems._quadratic import QuadraticSystem
 
-with logging_left_alone():
-    from pymor.algorithms.timestepping import ImplicitMidpointTimeStepper
+with host_left_alone():
+    from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
     from pymor.algorithms.to_matrix import to_matrix
     from pymor.models.basic import InstationaryModel
     from pymor.models.iosys import LTIModel
@@ -88,7 +88,7 @@ class _StateOperator(QuadraticOperator):
 
 
 def to_pymor(model: Model, T: float = 1.0, *, nt: int = 1000, time_stepper: Any = None) -> Any:
-    """An `InstationaryModel` on [0, T]; by default with `nt` implicit midpoint steps."""
+    """An `InstationaryModel` on [0, T]; by default with `nt` implicit Euler steps."""
     operator = _StateOperator(model)
     space, output = operator.source, _operator(model.C)
     if model._offset.any():
@@ -100,7 +100,7 @@ def to_pymor(model: Model, T: float = 1.0, *, nt: int = 1000, time_stepper: Any 
         operator,
         LinearInputOperator(_operator(model.B)) + constant,
         mass=IdentityOperator(space),
-        time_stepper=time_stepper or ImplicitMidpointTimeStepper(integer("nt", nt)),
+        time_stepper=time_stepper or ImplicitEulerTimeStepper(integer("nt", nt)),
         output_functional=output,
     )
 
@@ -120,6 +120,7 @@ def from_pymor(model: Any, H: Any = None, N: Any = None) -> Model:
         raise InputError("expected a continuous-time LTIModel without parameters")
     if not isinstance(model.E, IdentityOperator) or not isinstance(model.D, ZeroOperator):
         raise InputError("qbt's systems have no mass matrix E and no feedthrough D")
-    start = model.initial_data.as_range_array().to_numpy()[:, 0]
+    data = model.initial_data
+    start = None if data is None else data.as_range_array().to_numpy()[:, 0]
     A, B, C = (to_matrix(operator) for operator in (model.A, model.B, model.C))
     return QuadraticSystem(A, H, B, C, N, x0=start)

@@ -128,7 +128,8 @@ def _column(header: str) -> str | None:
     """The column that a header names; it may state the unit that qbt expects, in brackets."""
     word, *unit = re.split(r"[(\[]", header, maxsplit=1)
     name = _HEADERS.get(_letters(word))
-    if "''" in word or '"' in word or (unit and _letters(unit[0]) not in _UNITS.get(name or "", ())):
+    primes = sum(map(word.count, "'′’")) + 2 * word.count('"')
+    if primes > 1 or (unit and _letters(unit[0]) not in _UNITS.get(name or "", ())):
         return None  # subtransient reactances, or ohms and per cent
     return name
 

@@ -34,7 +34,7 @@ class _TrueResidual:
         PG, PAG = np.split(self._products, 2, axis=1)
         residual = np.linalg.norm(self._apply(PG, False) + PAG + self._source)
         G, AG = np.split(self._probes, 2, axis=1)
-        rounding = 1e-14 * np.linalg.norm(PG) * np.linalg.norm(AG) / np.linalg.norm(G)
+        rounding = 1e-12 * np.linalg.norm(PG) * np.linalg.norm(AG) / np.linalg.norm(G)
         return float(residual / self._size), float(rounding / self._size)
 
 

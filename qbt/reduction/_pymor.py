@@ -1,5 +1,7 @@
 """The one door to pyMOR's solvers. Importing it is slow, so it is imported where it is used."""
 
+import logging
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,15 +9,15 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt._errors import ConvergenceError, InputError
-from qbt._guest import logging_left_alone
+from qbt._guest import host_left_alone
 from qbt.reduction._compression import TAU
 from qbt.reduction._shifts import Shifts
 from qbt.systems._contracts import Solve, StateMatrix
 
-with logging_left_alone():
+with host_left_alone():
     from pymor.algorithms.pod import pod
     from pymor.bindings.scipy import ScipyLyapunovSolver
-    from pymor.core.logger import dummy_logger, log_levels
+    from pymor.core.logger import dummy_logger
     from pymor.operators.constructions import IdentityOperator, LincombOperator
     from pymor.operators.interface import Operator
     from pymor.operators.numpy import NumpyMatrixOperator
@@ -166,7 +168,15 @@ def other_solver(solver: Any, A: StateMatrix, alpha: float, B: Array, transpose:
 
 def proper_modes(snapshots: Array) -> tuple[Array, Array]:
     """The POD modes and singular values, down to rounding error."""
-    with log_levels({"pymor": "ERROR"}):
+    logger, thread = logging.getLogger("pymor.algorithms.pod.pod"), threading.get_ident()
+
+    def from_other_threads(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    logger.addFilter(from_other_threads)
+    try:
         vectors = NumpyVectorSpace.from_numpy(snapshots)
-        modes, values = pod(vectors, rtol=1e-13, method="qr_svd")
+        modes, values = pod(vectors, rtol=1e-13, method="scipy_svd", orth_tol=np.inf)
+    finally:
+        logger.removeFilter(from_other_threads)
     return modes.to_numpy(), values

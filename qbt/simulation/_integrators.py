@@ -14,7 +14,7 @@ from qbt.simulation import _runge_kutta_kernels as kernels
 from qbt.simulation._signals import Signal
 
 RTOL, ATOL = 1e-8, 1e-10
-MAX_STEPS = 2_000_000
+MAX_STEPS, _SCIPY_STEPS = 2_000_000, 100_000
 SCIPY_METHODS = {"dopri5": "RK45", "bdf": "BDF", "radau": "Radau"}
 
 
@@ -35,8 +35,8 @@ class Trajectories:
             )
         if self.status[0] == kernels.TOO_MANY_STEPS:
             raise SimulationError(
-                f"the run took {MAX_STEPS:,} steps to reach t = {self.reached[0]:.6g}: "
-                'it is blowing up or stiff; if stiff, pass integrator="bdf"'
+                f"the run reached its limit on steps at t = {self.reached[0]:.6g}: "
+                'it is blowing up, very long, or stiff (then pass integrator="bdf")'
             )
         return self.samples[0].T
 
@@ -110,7 +110,7 @@ def with_scipy(
         return X if matrix is None else matrix @ X
 
     result = _blank(1, t, len(observe(start)))
-    result.samples[0, 0], x, done = observe(start), start, 1
+    result.samples[0, 0], x, done, steps = observe(start), start, 1, 0
     edges, sloped = np.append(signal.knots, t[-1]), signal.slopes.any(axis=1)
     # Runs of sloped segments are samples of a continuous input: one solver takes them together,
     # with steps too short to pass over a sample.
@@ -130,6 +130,9 @@ def with_scipy(
                 **options,
             )
             while solver.status == "running":
+                if (steps := steps + 1) > _SCIPY_STEPS + 100 * len(edges):
+                    result.status[0] = kernels.TOO_MANY_STEPS
+                    return result
                 solver.step()
                 if solver.status == "failed" or not np.all(abs(solver.y) <= bounds):
                     result.status[0] = kernels.BLOWN_UP
