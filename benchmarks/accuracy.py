@@ -25,8 +25,12 @@ def machines() -> None:
         for faulted, scenarios in (False, [STEP, PULSE]), (True, [study.fault(grid)]):
             system = study.system(grid, faulted)
             rom = qbt.reduce(system, 40)
-            errors += [qbt.l2_error(rom.simulate(T, **s), system.simulate(T, **s)) for s in scenarios]
-        print(case, model, len(grid.bus), *(f"{error:.1e}" for error in errors), sep=" | ", flush=True)
+            errors += [
+                qbt.l2_error(rom.simulate(T, **s), system.simulate(T, **s)) for s in scenarios
+            ]
+        print(
+            case, model, len(grid.bus), *(f"{error:.1e}" for error in errors), sep=" | ", flush=True
+        )
 
 
 def clearing_times(count: int = 40) -> list[tuple[str, int, float, float, float]]:
@@ -62,7 +66,9 @@ def drift(picture: str = "drift.png") -> None:
         scenarios = [fault | {"clear": clear} for clear in (0.05, 0.1, 0.2, 0.25, 0.3, 0.4)]
         for k in range(3):
             unit = np.eye(3)[k]
-            scenarios += [{"u": qbt.Steps([0, 0.15], [a * unit, 0 * unit])} for a in (-0.3, -1, -2, -3, -4)]
+            scenarios += [
+                {"u": qbt.Steps([0, 0.15], [a * unit, 0 * unit])} for a in (-0.3, -1, -2, -3, -4)
+            ]
             scenarios += [{"u": a * unit} for a in (0.3, 1, 1.5)]
         fulls = [system.simulate(T, **scenario) for scenario in scenarios]
         for order in 10, 15, 20, 30, 40:

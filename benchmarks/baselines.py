@@ -16,7 +16,7 @@ Array = np.ndarray
 
 
 def lifted_matrices(grid: qbt.SwingModel, angles: Array) -> tuple[Array, sp.csr_array, Array]:
-    """The paper's A, symmetric H and [B, B₀], shifted to start at zero, in the frame of `angles`."""
+    """The paper's A, symmetric H and [B, B₀], shifted to zero, in the frame of `angles`."""
     n, N = len(angles), 4 * len(angles)
     hs, hc = grid.coupling.rows()
     turned = (hc + 1j * hs) * np.exp(-1j * np.subtract.outer(angles, angles))
@@ -138,7 +138,11 @@ def scipy_run(grid: qbt.SwingModel, power: Array, outputs: Array, t: Array) -> C
         options={"SymmetricMode": True},
     )
     inject = sp.csr_array((form._b, (form._at, np.arange(n))), shape=(lu.shape[0], n))
-    m, d, F = grid.omega_r / (2 * grid.inertia), grid.damping / (2 * grid.inertia), grid.power + power
+    m, d, F = (
+        grid.omega_r / (2 * grid.inertia),
+        grid.damping / (2 * grid.inertia),
+        grid.power + power,
+    )
 
     def rhs(_: float, x: Array) -> Array:
         z = np.exp(1j * x[:n])

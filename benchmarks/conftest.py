@@ -42,7 +42,11 @@ def _figure(value: float, unit: str) -> str:
 def _record(
     work: str, ours: float, name: str, theirs: float, target: float | None = None, unit: str = "s"
 ) -> None:
-    verdict = ("", "") if target is None else (f"{target:.3g}", "yes" if theirs / ours >= target else "NO")
+    verdict = (
+        ("", "")
+        if target is None
+        else (f"{target:.3g}", "yes" if theirs / ours >= target else "NO")
+    )
     ratio = f"{theirs / ours:,.0f}" if theirs > 100 * ours else f"{theirs / ours:.3g}"
     _ROWS.append((work, _figure(ours, unit), name, _figure(theirs, unit), ratio, *verdict))
 

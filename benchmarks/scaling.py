@@ -12,7 +12,9 @@ from matplotlib.figure import Figure
 import qbt
 from benchmarks import processes, study
 
-CASES = "case1354pegase case_ACTIVSg2000 case6515rte case_ACTIVSg10k case_ACTIVSg25k case_ACTIVSg70k"
+CASES = (
+    "case1354pegase case_ACTIVSg2000 case6515rte case_ACTIVSg10k case_ACTIVSg25k case_ACTIVSg70k"
+)
 
 
 def measure(case: str) -> dict[str, float]:
@@ -44,7 +46,9 @@ def main(picture: str = "scaling.png") -> None:
         axes.loglog(entries, values[-1] * entries / entries[-1], ":", color="0.5", label="linear")
         axes.loglog(entries, values, "o", label="measured (buses)")
         for row, x, y in zip(rows.values(), entries, values, strict=True):
-            axes.annotate(f"{row['buses']:,}", (x, y), (-4, 6), textcoords="offset points", ha="center")
+            axes.annotate(
+                f"{row['buses']:,}", (x, y), (-4, 6), textcoords="offset points", ha="center"
+            )
         axes.set(xlabel="entries of the sparse LU", ylabel=title)
         axes.margins(0.1)
         axes.legend(frameon=False, loc="lower right")

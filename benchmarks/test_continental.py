@@ -23,7 +23,9 @@ def grid():
 def test_reading(race):
     case = qbt.load_case(CASE)
     rival = "its power flow", lambda: qbt.power_flow(case), 1
-    found, _ = race("reading 70,000 buses", lambda: qbt.load_case(CASE), rival, rounds=2, warm=False)
+    found, _ = race(
+        "reading 70,000 buses", lambda: qbt.load_case(CASE), rival, rounds=2, warm=False
+    )
     assert len(found.bus) == 70_000
 
 

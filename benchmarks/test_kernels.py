@@ -34,7 +34,9 @@ def test_products(race, record, benchmark, product, title):
     routes = qbt.lift(grid, about="flat").hessian, baselines.DenseHessian(H.toarray())
     ours, dense = (getattr(route, product) for route in routes)
     work = f"{title}, case118 SM, 72 columns"
-    found, wanted = race(work, lambda: ours(X, Y), ("dense H", lambda: dense(X, Y), 100), repeats=20)
+    found, wanted = race(
+        work, lambda: ours(X, Y), ("dense H", lambda: dense(X, Y), 100), repeats=20
+    )
     assert close(found, wanted)
     fill = best(lambda: np.full(found.shape, 1.0), 100)
     record(work, benchmark.stats.stats.min, "filling the result", fill, 1 / 3)
@@ -107,7 +109,10 @@ def test_hot_loops_are_vectorised():
         (_runge_kutta_kernels._error, (v, v, T, 0, 1.0, 1.0, 1.0)),
     ]
     for kernel, arguments in calls:
-        fresh, signature = numba.njit(**OPTIONS)(kernel.py_func), tuple(map(numba.typeof, arguments))
+        fresh, signature = (
+            numba.njit(**OPTIONS)(kernel.py_func),
+            tuple(map(numba.typeof, arguments)),
+        )
         fresh.compile(signature)
         code = fresh.inspect_llvm(signature)
         assert re.search(r"fmul[a-z ]* <\d+ x double>", code), kernel.__name__

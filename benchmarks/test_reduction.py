@@ -46,7 +46,9 @@ def peak(case, dense):
 def test_ritschel(race, case, dense, target):
     ours, baseline = routes(case)
     rival = "the paper's route" if dense else "the sparse route", baseline(dense), target
-    found, wanted = race(f"reduction, ritschel, {case} SM", ours, rival, rounds=1 + dense, repeats=4)
+    found, wanted = race(
+        f"reduction, ritschel, {case} SM", ours, rival, rounds=1 + dense, repeats=4
+    )
     np.testing.assert_allclose(found[:10], wanted[:10], rtol=1e-2)
 
 
@@ -65,7 +67,9 @@ def test_adi_against_the_dense_solver(race, case):
         return lambda: qbt.reduce(qbt.lift(grid), 5, solver=solver).singular_values[:4]
 
     work = f"reduction by ADI, {4 * len(grid.bus)} states"
-    found, wanted = race(work, solve("adi"), ("pyMOR's dense solver", solve("dense"), None), rounds=3)
+    found, wanted = race(
+        work, solve("adi"), ("pyMOR's dense solver", solve("dense"), None), rounds=3
+    )
     np.testing.assert_allclose(found, wanted, rtol=1e-3)
 
 

@@ -15,7 +15,12 @@ Array = NDArray[Any]
 
 
 def real_array(
-    name: str, value: Any, shape: tuple[int | None, ...] | None = None, *, finite: bool = True, copy: bool = True
+    name: str,
+    value: Any,
+    shape: tuple[int | None, ...] | None = None,
+    *,
+    finite: bool = True,
+    copy: bool = True,
 ) -> Array:
     """`value` as a C-ordered float64 array. `None` in `shape` allows any length."""
     try:
@@ -24,7 +29,9 @@ def real_array(
             raise TypeError
         if np.iscomplexobj(given) and np.any(given.imag):
             raise InputError(f"{name} must be real, but has complex entries")
-        array = np.array(given.real, dtype=np.float64, order="C", copy=copy or not given.flags.writeable or None)
+        array = np.array(
+            given.real, dtype=np.float64, order="C", copy=copy or not given.flags.writeable or None
+        )
     except InputError:
         raise
     except (TypeError, ValueError, OverflowError):

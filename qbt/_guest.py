@@ -9,7 +9,9 @@ from contextlib import contextmanager
 @contextmanager
 def host_left_alone() -> Iterator[None]:
     """Put back what pyMOR changes on import: its loggers, level names and the random state."""
-    names = {level: logging.getLevelName(level) for level in logging.getLevelNamesMapping().values()}
+    names = {
+        level: logging.getLevelName(level) for level in logging.getLevelNamesMapping().values()
+    }
     known = {
         logger: (logger.level, logger.handlers[:], logger.propagate)
         for name, logger in list(logging.root.manager.loggerDict.items())

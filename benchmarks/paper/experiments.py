@@ -47,7 +47,10 @@ def _trial(system: Any, order: int, recipe: Row, runs: dict[str, tuple[Row, qbt.
                 rows.append(row | dict.fromkeys(("l2", "largest", "identity"), np.nan))
                 continue
             squares = (qbt.identity_error(run) ** 2).sum(axis=0)
-            row["l2"], row["largest"] = qbt.l2_error(run, full, relative=False), qbt.max_error(run, full)
+            row["l2"], row["largest"] = (
+                qbt.l2_error(run, full, relative=False),
+                qbt.max_error(run, full),
+            )
             rows.append(row | {"identity": np.sqrt(np.trapezoid(squares, T))})
     return rows
 
@@ -57,9 +60,12 @@ def _with_full_runs(system: Any, **scenarios: Row) -> dict[str, tuple[Row, qbt.R
 
 
 def error_maps(
-    model: str, orders: Sequence[int], alphas: Sequence[float] = ALPHAS, terms: Sequence[int] = TERMS
+    model: str,
+    orders: Sequence[int],
+    alphas: Sequence[float] = ALPHAS,
+    terms: Sequence[int] = TERMS,
 ) -> list[Row]:
-    """IEEE 57 over the shift, the order and the number of terms; and qbt's recipe over the first two."""
+    """IEEE 57 over the shift, the order and the number of terms, with qbt's recipe beside."""
     system, rows = lifted("case57", model), []
     runs = _with_full_runs(system, nominal={})
     recipes = [("ritschel", count) for count in terms] + [("balanced", 3)]
@@ -78,7 +84,9 @@ def pod_comparison(model: str, orders: Sequence[int], terms: Sequence[int] = TER
     recipes = {f"ritschel, N = {count}": {"method": "ritschel", "terms": count} for count in terms}
     recipes |= {"POD": {"method": "pod", "training": [training]}, "qbt's default": {}}
     for (name, recipe), order in itertools.product(recipes.items(), orders):
-        rows += [{"model": model, "recipe": name} | row for row in _trial(system, order, recipe, runs)]
+        rows += [
+            {"model": model, "recipe": name} | row for row in _trial(system, order, recipe, runs)
+        ]
     return rows
 
 
@@ -89,5 +97,7 @@ def ieee118(model: str, t: np.ndarray, order: int = 20) -> list[Row]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", qbt.QbtWarning)
         for method in "ritschel", "balanced":
-            curves[method] = qbt.reduce(system, order, method=method).simulate(t, **TIGHT).outputs[0]
+            curves[method] = (
+                qbt.reduce(system, order, method=method).simulate(t, **TIGHT).outputs[0]
+            )
     return [{"model": model} | {name: v[k] for name, v in curves.items()} for k in range(len(t))]

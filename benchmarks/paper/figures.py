@@ -33,7 +33,9 @@ def error_maps(rows: list[Row]) -> Figure:
             image = axes.imshow(errors, norm=LogNorm(1e-9, 1), origin="lower", aspect="auto")
             axes.plot(*np.nonzero(np.isnan(errors))[::-1], "rx")
             axes.set_xticks(range(len(orders)), 4 * orders, fontsize="small")
-            axes.set_yticks(range(len(alphas)), [f"{alpha:g}" for alpha in alphas], fontsize="small")
+            axes.set_yticks(
+                range(len(alphas)), [f"{alpha:g}" for alpha in alphas], fontsize="small"
+            )
             name = f"ritschel, N = {terms}" if method == "ritschel" else "qbt's default recipe"
             axes.set(title=f"{model.upper()}: {name}", ylabel="α")
     figure.supxlabel("reduced states, 4r   (×: the run broke down)", fontsize="medium")
@@ -67,11 +69,16 @@ def ieee118(rows: list[Row]) -> Figure:
     for (top, bottom), model in zip(figure.subplots(2, 2, sharex=True).T, MODELS, strict=True):
         t, full = (column(select(rows, model=model), key) for key in ("t", "full"))
         top.plot(t, full, color="0.7", lw=5, label="full")
-        for method, label, style in ("ritschel", "ritschel", "-"), ("balanced", "qbt's default", "--"):
+        for method, label, style in (
+            ("ritschel", "ritschel", "-"),
+            ("balanced", "qbt's default", "--"),
+        ):
             reduced = column(select(rows, model=model), method)
             top.plot(t, reduced, style, label=label)
             bottom.semilogy(t[1:], abs(reduced - full)[1:], style)
-        bottom.axhline({"en": 1e-3, "sm": 1e-2}[model], color="C3", ls=":", label="the paper's bound")
+        bottom.axhline(
+            {"en": 1e-3, "sm": 1e-2}[model], color="C3", ls=":", label="the paper's bound"
+        )
         top.set(title=f"IEEE 118 {model.upper()}, order 20", ylabel="mean angle [rad]")
         bottom.set(xlabel="time [s]", ylabel="absolute error [rad]", ylim=(1e-7, 5e-2))
         top.legend(frameon=False)

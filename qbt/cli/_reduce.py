@@ -116,7 +116,9 @@ def _describe(probe: dict[str, Any]) -> str:
         return f"{probe['fault']}, cleared after {probe['clear']:g} s"
     times, values = probe["u"].times, probe["u"].values[0]
     moved = np.flatnonzero(values)
-    levels = ", ".join(f"u{k + 1} = {values[k]:.3g}" for k in moved[:3]) + ", ..." * (len(moved) > 3)
+    levels = ", ".join(f"u{k + 1} = {values[k]:.3g}" for k in moved[:3]) + ", ..." * (
+        len(moved) > 3
+    )
     return f"step, {levels}" if len(times) == 1 else f"pulse of {times[1]:g} s, {levels}"
 
 
@@ -124,8 +126,14 @@ def _print(report: dict[str, Any]) -> None:
     source = (report[key] for key in ("case", "model", "convention") if key in report)
     rows = [
         ("grid", ", ".join(source)),
-        ("machine data", f"estimated for {report['estimated']} of {report['generators']} generators"),
-        ("full model", f"{report['oscillators']:,} oscillators, {report['states']:,} lifted states"),
+        (
+            "machine data",
+            f"estimated for {report['estimated']} of {report['generators']} generators",
+        ),
+        (
+            "full model",
+            f"{report['oscillators']:,} oscillators, {report['states']:,} lifted states",
+        ),
         ("reduced model", f"order {report['order']}, {report['reduced_states']} states"),
         ("method", report["method"]),
         ("inputs", "; ".join(report["inputs"])),

@@ -54,7 +54,9 @@ def simulate(
         picture_format(plot)
     rom = qbt.load(file)
     levels = _levels(u, rom.input_labels, 0.0 if fault else 0.1)
-    signal = levels if until is None else qbt.Steps([0, number("until", until)], [levels, 0 * levels])
+    signal = (
+        levels if until is None else qbt.Steps([0, number("until", until)], [levels, 0 * levels])
+    )
     _memory.require(integer("samples", samples, 2) * len(rom.A), "this run", "lower --samples")
     t = np.linspace(0, number("duration", duration), samples)
     run = rom.simulate(t, signal, fault=_common.fault(fault) if fault else None, clear=clear)

@@ -104,7 +104,11 @@ class NetworkForm(Coupling):
         Eliminating s leaves a sparse system for v and w. They are interleaved in the order that
         already suits Y_b.
         """
-        q, place, Y = diagonal - self._g.imag, 2 * self._lu.columns.astype(np.int64), self._Y.tocoo()
+        q, place, Y = (
+            diagonal - self._g.imag,
+            2 * self._lu.columns.astype(np.int64),
+            self._Y.tocoo(),
+        )
         at = np.stack([place[self._at], place[self._at] + 1])
         left = np.stack([self._a, -self._a.conj()]) / (2j * q)
         right = np.stack([self._b, self._b.conj()])

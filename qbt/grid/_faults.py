@@ -78,7 +78,9 @@ def checked(fault: Any) -> Fault:
 def from_centre(angles: Array, inertia: Array, island: Array) -> Array:
     """Each column of angles, less the centre of inertia of each oscillator's island."""
     labels = np.unique(island, return_inverse=True)[1]
-    weights = sp.csr_array((inertia / np.bincount(labels, inertia)[labels], (labels, np.arange(len(labels)))))
+    weights = sp.csr_array(
+        (inertia / np.bincount(labels, inertia)[labels], (labels, np.arange(len(labels))))
+    )
     centres = weights @ angles
     return angles - (centres if len(centres) == 1 else centres[labels])
 

@@ -32,7 +32,9 @@ def product(
 
 
 @kernel
-def _mode2_row(X: Array, Y: Array, P: Array, m: Array, i: int, a: int, q: Array, out: Array) -> None:
+def _mode2_row(
+    X: Array, Y: Array, P: Array, m: Array, i: int, a: int, q: Array, out: Array
+) -> None:
     """One oscillator of H⁽²⁾(X[:, a]⊗Y), where P = M z₁ and q holds ½ Re q and ½ Im q."""
     w1, s1, c1 = X[1, i, a] / 2, X[2, i, a] / 2, X[3, i, a] / 2
     re, im = m[i] * P[0, i, a] / 2, m[i] * P[1, i, a] / 2

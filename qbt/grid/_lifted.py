@@ -136,14 +136,13 @@ class LiftedSystem(System):
         n = len(self._m)
         rows, columns = (np.array(index) for index in np.nonzero(self._inputs))
         p, q = (np.zeros((0, n), complex),) * 2 if fault is None else self._change(fault)
-        vectors = (np.array(v) for v in (self._m, self._d, self._net, self._M1))
-        m, d, net, M1 = vectors
+        m, d, net, M1 = (np.array(v) for v in (self._m, self._d, self._net, self._M1))
         inputs, work = (rows, columns, self._inputs[rows, columns]), np.empty((2, n), complex)
         grid = Oscillators(m, d, net, M1, inputs, p.copy(), q.copy(), work[0], work[1])
         if isinstance(self._coupling, NetworkForm):
             M = self._coupling._sandwich()
             return SwingByNetwork(grid, M, np.empty(len(M.pivots), complex))
-        stored = np.require(self._coupling._dense(), requirements="CW").view(float)
+        stored = np.require(self._coupling._dense(), requirements=["C", "W"]).view(float)
         return SwingByRows(grid, stored, np.empty((2, 2 * n)), np.empty((2, n)))
 
     def _run_jacobian(self, x: Array, u: Array) -> Array:
@@ -229,9 +228,7 @@ class LiftedSystem(System):
         sentinels[:, 0, 2] = sentinels[:, 1, 3] = watched
         extended = np.column_stack([np.ones(n), V])
         terms = [term for change in self._changes.values() for term in zip(*change, strict=True)]
-        fault_p = [
-            (mW.T * p.real) @ extended + 1j * ((mW.T * p.imag) @ extended) for p, _ in terms
-        ]
+        fault_p = [(mW.T * p.real) @ extended + 1j * ((mW.T * p.imag) @ extended) for p, _ in terms]
         arrays = {
             "A": A.reshape(4 * r, 4 * r),
             "B": tested(self.B),

@@ -102,7 +102,9 @@ class SwingHessian(BuiltInHessian):
         elif isinstance(self._coupling, NetworkForm):
             M = self._coupling._sandwich()
             parallel_ranges(
-                lambda a, b: kernels.mode2_by_network(X, Y, P, m, M, a, b, rows), X.shape[2], out.size
+                lambda a, b: kernels.mode2_by_network(X, Y, P, m, M, a, b, rows),
+                X.shape[2],
+                out.size,
             )
         else:  # q = Mᵀ(m ω₂ conj(z₁)) is the one term that needs M for each pair of columns
             pairs = (X[3] - 1j * X[2])[:, :, None] * (m[:, None] * Y[1] / 2)[:, None]

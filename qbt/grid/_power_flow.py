@@ -48,7 +48,7 @@ def topology(case: Case) -> Topology:
     live = case.bus[:, c.BUS_TYPE] != c.ISOLATED
     gens = np.flatnonzero((case.gen[:, c.GEN_STATUS] > 0) & live[gen_at])
     branches = np.flatnonzero((case.branch[:, c.BR_STATUS] != 0) & live[ends].all(axis=1))
-    used = case.bus[:, [c.PD, c.QD]].any(axis=1)
+    used = (case.bus[:, c.PD] != 0) | (case.bus[:, c.QD] != 0)
     used[gen_at[gens]] = used[ends[branches]] = True
     live &= used
     if not len(gens):
@@ -130,7 +130,9 @@ def _bus_kinds(case: Case, grid: Topology) -> Array:
                 "reference bus with a generator in service; give one type 3, or all type 4"
             )
         kind[spare[0]] = c.REF
-        warn(f"{case.name}: a reference bus has no generator; bus {numbers[spare[0]]:.0f} stands in")
+        warn(
+            f"{case.name}: a reference bus has no generator; bus {numbers[spare[0]]:.0f} stands in"
+        )
     return kind
 
 

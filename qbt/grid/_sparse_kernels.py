@@ -11,6 +11,9 @@ from qbt._checks import Array
 from qbt._jit import kernel
 from qbt.systems._tensor_kernels import aligned
 
+#: Kernels pass constants as np.bool_: Numba would compile once more for each literal.
+Flag = bool | np.bool_
+
 PANEL = 8  # right-hand sides solved together, as 8 real parts and then 8 imaginary ones
 
 
@@ -43,7 +46,7 @@ class Sandwich(NamedTuple):
 
 
 @kernel
-def _sweep(triangle: Triangle, transpose: bool, x: Array) -> None:
+def _sweep(triangle: Triangle, transpose: Flag, x: Array) -> None:
     target, source, value = triangle
     if transpose:
         for e in range(len(value) - 1, -1, -1):
@@ -54,7 +57,7 @@ def _sweep(triangle: Triangle, transpose: bool, x: Array) -> None:
 
 
 @kernel
-def apply_vector(S: Sandwich, transpose: bool, z: Array, x: Array, out: Array) -> None:
+def apply_vector(S: Sandwich, transpose: Flag, z: Array, x: Array, out: Array) -> None:
     """out = S z or Sᵀ z, with work space x."""
     inward, entries = (S.left, S.exits) if transpose else (S.right, S.entries)
     outward, exits = (S.right, S.entries) if transpose else (S.left, S.exits)
@@ -107,7 +110,7 @@ def add_row(_: Any, x: Any, target: Any, y: Any, source: Any, weight: Any, keep:
 
 
 @kernel
-def _sweep_panel(triangle: Triangle, transpose: bool, x: Array) -> None:
+def _sweep_panel(triangle: Triangle, transpose: Flag, x: Array) -> None:
     target, source, value = triangle
     if transpose:
         for e in range(len(value) - 1, -1, -1):
@@ -118,7 +121,7 @@ def _sweep_panel(triangle: Triangle, transpose: bool, x: Array) -> None:
 
 
 @kernel
-def solve_panel(S: Sandwich, transpose: bool, x: Array) -> None:
+def solve_panel(S: Sandwich, transpose: Flag, x: Array) -> None:
     """x = K⁻¹ x or K⁻ᵀ x, for x of shape (len(pivots), 2 · PANEL)."""
     _sweep_panel(S.upper if transpose else S.lower, transpose, x)
     for i in range(len(x)):
@@ -157,7 +160,11 @@ def filled_pattern(starts: Array, columns: Array) -> tuple[Array, Array]:
     """Close a strictly lower pattern, given by rows, under elimination; return it by rows."""
     n = len(starts) - 1
     parent, mark = np.full(n, -1), np.full(n, -1)
-    filled_starts, filled, count = np.zeros(n + 1, np.int64), np.empty(len(columns) + n, np.int64), 0
+    filled_starts, filled, count = (
+        np.zeros(n + 1, np.int64),
+        np.empty(len(columns) + n, np.int64),
+        0,
+    )
     for i in range(n):
         if count + i > len(filled):
             filled = np.concatenate((filled, np.empty(len(filled), np.int64)))

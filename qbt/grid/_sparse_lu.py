@@ -16,7 +16,7 @@ from qbt.grid._sparse_kernels import PANEL, Sandwich, Triangle
 
 def apply(S: Sandwich, Z: Array, transpose: bool = False) -> Array:
     """S Z or Sᵀ Z, in Fortran order like all tall blocks of a reduction."""
-    Z = np.require(Z, complex, "FW")
+    Z = np.require(Z, complex, ["F", "W"])
     out, size = np.empty_like(Z), len(S.pivots)
     if Z.shape[1] == 1:
         kernels.apply_vector(S, transpose, Z.ravel(), np.empty(size, complex), out.ravel())

@@ -178,7 +178,11 @@ def swing_model(
     form = NetworkForm(Y, lu, at, abs(E) * y, abs(E) * y, abs(E) ** 2 * through_network)
     F = S.real - abs(E) ** 2 * (y - through_network).real
 
-    stored = len(at) ** 2 <= _ROWS_PER_LU_ENTRY * lu.entries if coupling == "auto" else coupling == "rows"
+    stored = (
+        len(at) ** 2 <= _ROWS_PER_LU_ENTRY * lu.entries
+        if coupling == "auto"
+        else coupling == "rows"
+    )
     return SwingModel(
         solved.name,
         J,

@@ -132,7 +132,11 @@ def _check_buses(bus: Array, gen: Array, branch: Array, refuse: Callable[..., No
         ~np.isin(kind, (c.PQ, c.PV, c.REF, c.ISOLATED)),
         lambda row: f"bus {numbers[row]:.0f} has type {kind[row]:g}, not 1, 2, 3 or 4",
     )
-    ends = ("gen", gen[:, c.GEN_BUS]), ("branch", branch[:, c.F_BUS]), ("branch", branch[:, c.T_BUS])
+    ends = (
+        ("gen", gen[:, c.GEN_BUS]),
+        ("branch", branch[:, c.F_BUS]),
+        ("branch", branch[:, c.T_BUS]),
+    )
     for table, end in ends:
         refuse(table, ~np.isin(end, numbers), lambda row, e=end: f"unknown bus {e[row]:.15g}")
 

@@ -53,10 +53,7 @@ class _Evaluator:
 
     def run(self, body: list[Node]) -> bool:
         """Run statements; False once the file returns."""
-        for node in body:
-            if node.kind == "return" or self._guarded(node) is False:
-                return False
-        return True
+        return all(node.kind != "return" and self._guarded(node) is not False for node in body)
 
     def _guarded(self, node: Node) -> Any:
         try:

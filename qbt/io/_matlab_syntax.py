@@ -303,7 +303,7 @@ class Parser:
                 rows.append(self._row(start))
 
     def _row(self, table: int) -> Node:
-        start, cells = self.at, []
+        start, cells = self.at, list[Node]()
         while self._next() not in (";", "\n", "]", "}", "") or not cells:
             if self._next() == "=":
                 line = self.source.line(self.at)

@@ -75,7 +75,9 @@ def fingerprint(system: System) -> Array:
 
 def checked_system(system: Any) -> System:
     if not isinstance(system, System):
-        raise InputError(f"expected a lifted grid or a QuadraticSystem, not {type(system).__name__}")
+        raise InputError(
+            f"expected a lifted grid or a QuadraticSystem, not {type(system).__name__}"
+        )
     return system
 
 
@@ -101,7 +103,9 @@ def gramians(
     system, method = checked_system(system), choice("method", method, ("balanced", "ritschel"))
     if integer("terms", terms) % 2 == 0:
         raise InputError(f"terms must be odd, not {terms}")
-    if number("tau", tau, zero=True) >= 1 or (residual is not None and number("residual", residual) >= 1):
+    if number("tau", tau, zero=True) >= 1 or (
+        residual is not None and number("residual", residual) >= 1
+    ):
         raise InputError("tau and residual must be below 1")
     if isinstance(solver, str):
         solver = choice("solver", solver, ("auto", "adi", "dense"))
@@ -134,7 +138,9 @@ def _kept_rank(rank: int | None, index: int) -> int | None:
 def _require_memory(system: System, terms: int, rank: int | None, solver: Any) -> None:
     n, count = len(system.B), terms if system.N else terms // 2 + 1
     first, higher = (min(_kept_rank(rank, index) or n, n) for index in (1, 3))
-    working = 1.5 * ColumnSum.width(n, _kept_rank(rank, 1)) + 2 * (system.B.shape[1] + len(system.C))
+    working = 1.5 * ColumnSum.width(n, _kept_rank(rank, 1)) + 2 * (
+        system.B.shape[1] + len(system.C)
+    )
     doubles = 2 * n * (first + (count - 1) * higher + working)
     if solver in ("auto", "adi"):
         doubles += _shifts.doubles(system._linear)
@@ -205,4 +211,6 @@ class _Series:
         budget = self.rank and _PAIRS_PER_RANK * self.rank
         for k in (k for k in R if i - 1 - k in R):
             right = (R if S is None else S)[i - 1 - k]
-            yield from products(product, R[k], right, system._blocks, 1e-2 * self.higher_tol, budget)
+            yield from products(
+                product, R[k], right, system._blocks, 1e-2 * self.higher_tol, budget
+            )

@@ -16,13 +16,26 @@ from qbt.systems._system import System
 
 Probe = dict[str, Any]
 
-_KEYS = {"t", "u", "angles", "frequencies", "initial", "fault", "clear", "rtol", "atol", "integrator"}
+_KEYS = {
+    "t",
+    "u",
+    "angles",
+    "frequencies",
+    "initial",
+    "fault",
+    "clear",
+    "rtol",
+    "atol",
+    "integrator",
+}
 _RETRIES = 5
 
 
 def _checked(name: str, probe: Any) -> Probe:
     if not isinstance(probe, Mapping) or "t" not in probe or not probe.keys() <= _KEYS:
-        raise InputError(f'each of {name} must be a dict of simulate\'s arguments, like {{"t": t, "u": [0.1]}}')
+        raise InputError(
+            f'each of {name} must be a dict of simulate\'s arguments, like {{"t": t, "u": [0.1]}}'
+        )
     return dict(probe)
 
 

@@ -51,7 +51,9 @@ class ShiftedOperator(Operator):
 
     def apply(self, U: Any, mu: Any = None) -> Any:
         X = U.to_numpy()
-        return self.range.from_numpy(self.scale * self.A._matmat(X, self.transpose) + self.shift * X)
+        return self.range.from_numpy(
+            self.scale * self.A._matmat(X, self.transpose) + self.shift * X
+        )
 
     def __add__(self, other: Any) -> Any:
         """ADI adds p·I at each step; pyMOR's general way to that costs more than a small solve."""
@@ -88,7 +90,9 @@ class ShiftedOperator(Operator):
         return self.source.from_numpy(self._inverse(V.to_numpy(), self.transpose)), {}
 
     def _apply_inverse_adjoint(self, U: Any, mu: Any, initial_guess: Any) -> tuple[Any, Any]:
-        return self.range.from_numpy(self._inverse(U.to_numpy().conj(), not self.transpose).conj()), {}
+        return self.range.from_numpy(
+            self._inverse(U.to_numpy().conj(), not self.transpose).conj()
+        ), {}
 
 
 class _StreamingADI(ADILyapunovSolver):
@@ -100,7 +104,9 @@ class _StreamingADI(ADILyapunovSolver):
     logger = dummy_logger
 
     def __init__(self, adi_tol: float, cycle: Array, take: Callable[[Array], None]) -> None:
-        super().__init__(adi_tol=adi_tol, adi_maxiter=10 * MAX_STEPS, adi_shifts="projection_shifts")
+        super().__init__(
+            adi_tol=adi_tol, adi_maxiter=10 * MAX_STEPS, adi_shifts="projection_shifts"
+        )
         self.cycle, self.take, self._step = cycle, take, 0
 
     def projection_shifts_init(self, A: Any, E: Any, B: Any) -> Array:

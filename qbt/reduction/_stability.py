@@ -1,5 +1,7 @@
 """Finding the rightmost eigenvalue before any Lyapunov equation is tried."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.linalg
 
@@ -50,14 +52,16 @@ def _search(A: StateMatrix, alpha: float) -> tuple[complex, Array] | None:
     return _refine(A, quotients[best], suspects[:, best].astype(complex))
 
 
+def _inverse_on_core(A: StateMatrix, pole: complex) -> Callable[[Array], Array]:
+    solve = A._factorize(pole)
+    return lambda x: A._on_core(lambda X: solve(X, False), x)
+
+
 def _refine(A: StateMatrix, value: complex, vector: Array) -> tuple[complex, Array] | None:
     """Shift-and-invert near a rough pair. Only a pair with a small residual is reported."""
     for _ in range(3):
         pole = abs(value.real) * 1.01 + 1e-3 * abs(value) + 1j * value.imag
-        solve = A._factorize(pole)
-        inverse, vectors = ritz_pairs(
-            lambda x, solve=solve: A._on_core(lambda X: solve(X, False), x), vector, 20
-        )
+        inverse, vectors = ritz_pairs(_inverse_on_core(A, pole), vector, 20)
         values = pole + 1 / inverse
         residuals = np.linalg.norm(A._on_core(A._matmat, vectors) - vectors * values, axis=0)
         sure = np.flatnonzero(residuals < 1e-6 * abs(values))
@@ -95,7 +99,9 @@ def check_stability(system: System, alpha: float) -> None:
             raise StabilityError("A has eigenvalues on the imaginary axis: alpha must be positive")
         return
     value, vector = mode
-    text = f"{value.real:+.4g}" + f" ± {abs(value.imag):.4g}i" * (abs(value.imag) > 1e-5 * abs(value))
+    text = f"{value.real:+.4g}" + f" ± {abs(value.imag):.4g}i" * (
+        abs(value.imag) > 1e-5 * abs(value)
+    )
     problem = f"the operating point is unstable, with the eigenvalue {text}"
     if value.real >= alpha:
         raise StabilityError(

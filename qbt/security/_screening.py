@@ -28,7 +28,10 @@ from qbt.systems._memo import Memo
 
 ORDER = 40
 _ALPHA = 2.0  # synchronism is decided within a second, and this shift takes a third of the steps
-_ATTEMPTS = (1.0, 16, 1e-3), (1.5, 32, 1e-4)  # order's factor, rank and residual; the second if need be
+_ATTEMPTS = (
+    (1.0, 16, 1e-3),
+    (1.5, 32, 1e-4),
+)  # order's factor, rank and residual; the second if need be
 _received = Memo()  # in a worker process: the latest study, whose factorizations its tasks share
 
 

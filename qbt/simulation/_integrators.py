@@ -111,7 +111,7 @@ def with_scipy(
 
     result = _blank(1, t, len(observe(start)))
     result.samples[0, 0], x, done, steps = observe(start), start, 1, 0
-    edges, sloped = np.append(signal.knots, t[-1]), signal.slopes.any(axis=1)
+    edges, sloped = np.append(signal.knots, t[-1]), np.count_nonzero(signal.slopes, axis=1) > 0
     # Runs of sloped segments are samples of a continuous input: one solver takes them together,
     # with steps too short to pass over a sample.
     lasts = np.flatnonzero(np.append(~(sloped[:-1] & sloped[1:]), True))

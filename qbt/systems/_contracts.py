@@ -105,7 +105,9 @@ class StateMatrix(LinearOperator, ABC):
         """The eigenvalues of a small matrix, or else a sketch of them."""
         exact = self._is_small
         return self._memo.get(
-            "spectrum", None, lambda: np.linalg.eigvals(self._dense_core()) + 0j if exact else self._sketch()
+            "spectrum",
+            None,
+            lambda: np.linalg.eigvals(self._dense_core()) + 0j if exact else self._sketch(),
         )
 
     def _on_core(self, function: Callable[[Array], Array], X: Array) -> Array:

@@ -58,5 +58,5 @@ class SparseStateMatrix(StateMatrix):
         inverse = ritz_pairs(lambda x: solve(x, False).real, start, 40)[0]
         inner = 1 / inverse[inverse != 0]
         ends = inner[np.argmax(abs(inner))], outer[np.argmin(abs(outer))]
-        between = -np.geomspace(*(abs(end) + nudge for end in ends), 30)
+        between = -np.geomspace(abs(ends[0]) + nudge, abs(ends[1]) + nudge, 30)
         return np.concatenate([outer, inner + nudge, between])

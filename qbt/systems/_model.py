@@ -80,7 +80,9 @@ class Model(ABC):
         elif clear is not None:
             raise InputError("clear is the duration of a fault, but there is no fault")
         if states:
-            _memory.require(3 * len(self._origin) * len(times), "states=True", "ask for fewer times")
+            _memory.require(
+                3 * len(self._origin) * len(times), "states=True", "ask for fewer times"
+            )
         observer = None if states else self._observer()
         X = self._advance(start, times, signal, fault, tolerance, integrator, observer).single()
         if observer is not None:

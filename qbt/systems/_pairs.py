@@ -65,8 +65,7 @@ def project_products(W: Array, X: list[Array], Y: list[Array], sign: float = 1.0
 
     X and Y list the terms of the sum.
     """
-
-    left, right = (tuple(np.require(term, requirements="CW") for term in terms) for terms in (X, Y))
+    left, right = (tuple(np.require(term, None, ["C", "W"]) for term in side) for side in (X, Y))
     return project_rows(
         W, X[0].shape[1], lambda first, out: row_pairs(left, right, sign, first, out), sign
     )

@@ -124,7 +124,11 @@ class QuadraticSystem(System):
         """A unit step and a unit pulse, over five times the slowest decay time."""
         spectrum = self._linear._spectrum()
         rates = -spectrum.real[-spectrum.real > 1e-10 * abs(spectrum).max()]
-        duration = min(5 / rates.min(), 500 / abs(spectrum[spectrum.real < 0]).min()) if len(rates) else 10.0
+        duration = (
+            min(5 / rates.min(), 500 / abs(spectrum[spectrum.real < 0]).min())
+            if len(rates)
+            else 10.0
+        )
         t, ones = np.linspace(0, duration, 251), np.ones(self.B.shape[1])
         return [
             {"t": t, "u": Steps([0], [ones])},

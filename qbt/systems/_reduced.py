@@ -130,7 +130,9 @@ class ReducedModel(Model):
         return dict(self.settings)
 
     def _pack(self) -> Any:
-        return coefficients(pack(self._arrays["H"]), self.A, self.B, *self.N, self.constant[:, None])
+        return coefficients(
+            pack(self._arrays["H"]), self.A, self.B, *self.N, self.constant[:, None]
+        )
 
     def _compiled(self, lanes: int, fault: Any) -> Any:
         space = features(lanes, self._coefficients)

@@ -42,7 +42,9 @@ def add_pairs(x: Array, y: Array, weight: float, sign: float, out: Array) -> Non
 
 
 @kernel
-def row_pairs(X: tuple[Array, ...], Y: tuple[Array, ...], sign: float, first: int, out: Array) -> None:
+def row_pairs(
+    X: tuple[Array, ...], Y: tuple[Array, ...], sign: float, first: int, out: Array
+) -> None:
     """The packed pairs of X[t] and Y[t] from row `first` on, summed over t."""
     x, y = np.empty(2 * X[0].shape[1]), np.empty(2 * X[0].shape[1])
     for i in range(len(out)):

@@ -1,0 +1,110 @@
+import json
+import sys
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+import qbt
+from qbt.cli import main
+from tests.grids import DATA, five_bus_text
+
+MODEL = DATA / "format_1_grid.npz"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def call(line, *more):
+        return main([*line.split(), *map(str, more)]), *capsys.readouterr()
+
+    return call
+
+
+def has_ink(path):
+    return imread(path)[..., :3].std() > 0.05
+
+
+def test_the_readmes_command(run):
+    status, out, err = run("reduce case118 --plot case118.png")
+    assert (status, err) == (0, "") and has_ink("case118.png")
+    assert all(word in out for word in ("54 oscillators", "step", "pulse", "Gramians", "54 of 54"))
+
+
+@pytest.mark.parametrize("method", ["balanced", "ritschel", "pod"])
+def test_json_is_alone_on_standard_output(run, method):
+    status, out, _ = run(f"reduce case39 --model sm --order 20 --method {method} --json")
+    report = json.loads(out)
+    assert (status, report["oscillators"], report["method"]) == (0, 29, method)
+    assert report["error"] == pytest.approx(max(probe["error"] for probe in report["probes"]))
+
+
+def test_save_and_simulate(run):
+    line = "reduce case39 --tol 1e-2 --inputs 30,31 --outputs 30 coi_frequency"
+    line += " --fault 16:16-17 --save m"
+    assert run(line)[0] == run("simulate m --u -1,0.5 --until 0.1 --csv a.csv --plot a.png")[0] == 0
+    table, rom = np.loadtxt("a.csv", delimiter=",", skiprows=1).T, qbt.load("m")
+    wanted = rom.simulate(table[0], qbt.Steps([0, 0.1], [[-1, 0.5], [0, 0]])).outputs
+    np.testing.assert_array_equal(table[1:], wanted)
+    assert rom.error <= 1e-2 and has_ink("a.png")
+    assert "angle at bus 30 [rad]" in run("simulate m --fault 16:16-17 --clear 0.05")[1]
+
+
+def test_info_with_machines(run, tmp_path):
+    (tmp_path / "five.m").write_text(five_bus_text())
+    (tmp_path / "m.csv").write_text("bus;x_d;H;D\n10;0,1;5;2\n")
+    report = json.loads(run("info five.m --machines m.csv --json")[1])
+    assert [report[key] for key in ("buses", "oscillators_sm", "estimated", "load_mw")] == [
+        5,
+        5,
+        2,
+        230,
+    ]
+    status, out, err = run("info case_RTS_GMLC")
+    assert status == 0 and "load [MW]" in out and err.startswith("qbt: warning: ")
+
+
+def test_screen(run, tmp_path):
+    status, out, _ = run(
+        "screen case39 --buses 38,31 16:16-17 --confirm 1 --csv a.csv --plot a.png"
+    )
+    assert status == 0 and has_ink("a.png") and "bus 16 and trip of branch (16, 17)" in out
+    assert len((tmp_path / "a.csv").read_text().splitlines()) == 4
+
+
+def test_progress_bars_on_a_terminal(run, monkeypatch):
+    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    status, out, err = run("reduce case9 --json")
+    assert status == 0 and json.loads(out)["order"] <= 3 and "Gramians" in err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("reduce case119", "near names"),
+        ("reduce", "CASE"),
+        ("frobnicate", "frobnicate"),
+        ("reduce case9 --order x", "--order"),
+        ("reduce case9 --order 0", "order must be"),
+        ("reduce case9 --order 2 --tol 0.1", "not both"),
+        ("reduce case9 --model xx", "--model"),
+        ("reduce case9 --inputs 5", "only in the SM model"),
+        ("reduce case9 --fault a", "cannot read the fault"),
+        ("reduce case9 --plot nowhere/a.png", "does not exist"),
+        ("reduce case9 --plot a.xyz", "use one of"),
+        ("reduce case9 --plot a.png --save a.png", "already"),
+        ("reduce case9 --machines none.csv", "cannot read none.csv"),
+        ("reduce case300 --model sm --convention pg_sync", "unstable"),
+        ("simulate none.npz", "cannot read"),
+        ("simulate MODEL --u 1,2", "needs 1 number"),
+        ("simulate MODEL --samples 100000000000000", "GB of memory"),
+        ("screen case9 --scheduler tcp://127.0.0.1:1", r'pip install ".[dask]"'),
+    ],
+)
+def test_mistakes_get_one_message(run, line, message, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    status, out, err = run("", *(MODEL if word == "MODEL" else word for word in line.split()))
+    assert status != 0 and out == ""
+    assert err.startswith("qbt: error: ") and message in err and err.count("qbt: ") == 1

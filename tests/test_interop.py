@@ -1,0 +1,95 @@
+"""pyMOR and opinf, with the real packages."""
+
+import numpy as np
+import opinf
+import pytest
+from pymor.algorithms.timestepping import ExplicitEulerTimeStepper, ImplicitEulerTimeStepper
+from pymor.models.iosys import LTIModel
+
+import qbt
+from benchmarks.examples import burgers
+from qbt.interop import QuadraticBTReductor, QuadraticOperator, from_pymor, to_lti, to_pymor
+from tests.grids import relative
+
+T = np.linspace(0, 0.5, 201)
+
+
+def general():
+    return qbt.QuadraticSystem(*burgers.matrices(12), x0=np.linspace(0.1, 0.2, 12))
+
+
+def lifted():
+    return qbt.lift(qbt.swing_model("case14"), about="flat")
+
+
+@pytest.fixture(
+    params=[general, lifted, lambda: qbt.reduce(general(), 8), lambda: qbt.reduce(lifted(), 4)]
+)
+def model(request):
+    return request.param()
+
+
+def test_pymors_time_steppers(model):
+    wanted = model.simulate(T, [0.3]).outputs
+    for stepper in ExplicitEulerTimeStepper, ImplicitEulerTimeStepper:
+        coarse, fine = (
+            relative(
+                to_pymor(model, 0.5, time_stepper=stepper(200 // k)).output(input=[0.3]),
+                wanted[:, ::k],
+            )
+            for k in (2, 1)
+        )
+        assert fine < 0.05 and coarse / fine == pytest.approx(2, rel=0.15)  # first order
+
+
+def test_quadratic_operator_and_linear_part(model):
+    operator, x = QuadraticOperator(model), np.random.default_rng(0).normal(size=len(model.B))
+    U = operator.source.from_numpy(x[:, None])
+    wanted = model.rhs(0, x) - model.A @ x - model.constant
+    assert relative(operator.apply(U).to_numpy()[:, 0], wanted) < 1e-12
+    assert relative(operator.jacobian(U).apply(U).to_numpy()[:, 0], 2 * wanted) < 1e-12
+    resolvent = np.linalg.inv(2j * np.eye(len(x)) - model.A @ np.eye(len(x)))
+    assert (
+        relative(to_lti(model).transfer_function.eval_tf(2j), model.C @ resolvent @ model.B) < 1e-10
+    )
+
+
+def test_a_large_linear_part_stays_matrix_free(monkeypatch):
+    system = lifted()
+    wanted = to_lti(system).transfer_function.eval_tf(1 + 2j)
+    monkeypatch.setattr("qbt.interop._models._DENSE_STATES", 0)
+    assert relative(to_lti(system).transfer_function.eval_tf(1 + 2j), wanted) < 1e-10
+
+
+def test_reductor():
+    fom = to_pymor(general(), 0.5, nt=50)
+    reductor = QuadraticBTReductor(fom, terms=3)
+    rom = reductor.reduce(10)
+    states = reductor.reconstruct(rom.solve(input=[0.3]))
+    assert rom.order == 10 and relative(states.to_numpy(), fom.solve(input=[0.3]).to_numpy()) < 1e-2
+    np.testing.assert_allclose(reductor.W.inner(reductor.V), np.eye(10), atol=1e-10)
+
+
+def test_from_pymor():
+    A, H, B, C, N = burgers.matrices(12)
+    lti = LTIModel.from_matrices(A.tocsc(), B, C)
+    found, wanted = from_pymor(lti, H, N), qbt.QuadraticSystem(A, H, B, C, N)
+    np.testing.assert_array_equal(found.simulate(T, [1]).outputs, wanted.simulate(T, [1]).outputs)
+    np.testing.assert_allclose(
+        qbt.reduce(from_pymor(lti), 4).singular_values[:4], lti.hsv()[:4], rtol=1e-6
+    )
+    with pytest.raises(qbt.InputError, match="mass matrix"):
+        from_pymor(LTIModel.from_matrices(A.tocsc(), B, C, E=2 * np.eye(12)))
+
+
+@pytest.mark.parametrize("rom", [lambda: qbt.reduce(general(), 8), lambda: qbt.reduce(lifted(), 4)])
+def test_opinf_gives_the_same_right_hand_side(rom):
+    rom, op = rom(), opinf.operators
+    operators = [op.ConstantOperator(rom.constant), op.LinearOperator(rom.A)]
+    operators += [op.QuadraticOperator(rom.H), op.InputOperator(rom.B)]
+    operators += [op.StateInputOperator(np.hstack(rom.N))] if rom.N else []
+    x, u = np.random.default_rng(0).normal(size=len(rom.A)), np.array([0.4])
+    assert (
+        relative(opinf.models.ContinuousModel(operators).rhs(0, x, lambda t: u), rom.rhs(0, x, u))
+        < 1e-12
+    )

@@ -1,0 +1,97 @@
+"""Machine data from tables, arrays and the case."""
+
+import numpy as np
+import pytest
+
+import qbt
+from qbt.io._machines import machine_data
+from tests.grids import five_bus
+
+CSV = (
+    "bus,id,x_d,H,D,base_mva\n10,1,0.3,5.0,2.0,300\n400,1,0.25,3.5,2.0,150\n20,1,0.28,4.0,1.5,200\n"
+)
+WANTED = np.array([[0.1, 15, 6], [0.25 / 1.5, 5.25, 3], [0.14, 8, 3]])
+EUROPEAN = CSV.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def load(text, encoding="utf-8", case=None):
+        (tmp_path / "m.csv").write_bytes(text.encode(encoding))
+        return machine_data(qbt.load_case(case or five_bus()), tmp_path / "m.csv")
+
+    return load
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CSV,
+        EUROPEAN,
+        "sep=;\n" + EUROPEAN.upper(),
+        CSV.replace(",", "\t").replace("\n", "\r\n"),
+        "Machines, 2026,,,,\n,,,,,\n" + CSV.replace("\n400", "\n\n,,,,,\n400"),
+        CSV.replace("x_d,H", "X'd (p.u.), H [s] ").replace("0.3", '" 3E-1"'),
+        "".join(f'"Süd, {k}",{line},\n' for k, line in enumerate(CSV.splitlines())),
+        "H;bus;D;x_d\n8;20;3;0,14\n15;10;6;0,1\n5,25;400;3;0,16666666666666666\n",
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_as_spreadsheets_save_it(read, text, encoding):
+    np.testing.assert_allclose(read(text, encoding), WANTED)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (CSV + "35,1,0.3,5,2,100\n", "line 5: there is no generator at bus 35"),
+        (CSV + "10,2,0.3,5,2,100\n", "line 5: bus 10 has 1 generator"),
+        (CSV + "10,1,0.3,5,2,100\n", "line 5: .*line 2 too"),
+        (CSV.replace("5.0", "0"), "line 2: at bus 10, .*inertia"),
+        (CSV.replace("5.0", "five"), 'line 2: H is "five"'),
+        (CSV.replace("300", ""), "line 2: base_mva"),
+        (CSV.replace("300", "0"), "line 2: base_mva"),
+        (CSV.replace("300", '"1,300"'), "line 2: .*ambiguous"),
+        (EUROPEAN.replace("300", "1.300"), "line 2: .*ambiguous"),
+        (CSV.replace("0.3", "0,3"), "line 2: 7 cells"),
+        (CSV.replace(",2.0,300", ""), "line 2: 4 cells"),
+        (CSV.replace("H", "Hh"), 'unknown column "hh"'),
+        (CSV.replace("x_d", "x_d (%)"), "unknown column"),
+        (CSV.replace("x_d", "x″d"), "unknown column"),
+        (CSV.replace("D", "H"), "column H twice"),
+        (CSV.partition("\n")[2], "no header"),
+        (CSV.partition("\n")[0], "no machines"),
+    ],
+)
+def test_refusals(read, text, message):
+    with pytest.raises(qbt.InputError, match=message):
+        read(text)
+
+
+def test_id_counts_generators_out_of_service_too(read):
+    case = five_bus()
+    case["gen"] = case["gen"][[0, 1, 2, 1]]
+    case["gen"][1, 7] = 0
+    np.testing.assert_array_equal(read("bus,id,H\n400,2,7\n", case=case)[:, 1], [np.nan] * 3 + [7])
+    with pytest.raises(qbt.InputError, match="id must be from 1 to 2"):
+        read("bus,H\n400,7\n", case=case)
+
+
+def test_empty_cells_are_estimated_and_counted(tmp_path):
+    (tmp_path / "m.csv").write_text(CSV.replace("3.5", ""))
+    grid = qbt.swing_model(five_bus(), machines=tmp_path / "m.csv")
+    np.testing.assert_allclose(grid.inertia, [15, 0.04 * np.hypot(60, 3.48931518), 8])
+    assert (grid.estimated, grid.generators) == (1, 3)
+
+
+def test_arrays_dicts_and_gen_dyn_agree():
+    columns = dict(zip(("x_d", "H", "D"), WANTED.T, strict=True))
+    grids = [qbt.swing_model(five_bus(), machines=given) for given in (WANTED, columns)]
+    grids.append(qbt.swing_model(five_bus() | {"gen_dyn": WANTED}))
+    for grid in grids:
+        np.testing.assert_array_equal([grid.inertia, grid.damping], WANTED.T[1:])
+        np.testing.assert_array_equal(grid.power, grids[0].power)
+    with pytest.raises(qbt.InputError, match="bus 400: the inertia"):
+        qbt.swing_model(five_bus(), machines={"H": [1, -1, 1]})
+    with pytest.raises(qbt.InputError, match="2 rows"):
+        qbt.swing_model(five_bus(), machines=WANTED[:2])

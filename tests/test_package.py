@@ -1,0 +1,120 @@
+"""Being a good guest, the layout, and installation."""
+
+import ast
+import pickle
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qbt
+from benchmarks import study
+from benchmarks.processes import python
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["io", "simulation", "systems", "reduction grid", "security", "interop", "cli"]
+
+
+def test_import_loads_nothing_heavy():
+    code = "import sys, qbt; print({'numpy', 'scipy', 'numba', 'pymor'} & set(sys.modules))"
+    assert python("-c", code) == "set()\n"
+
+
+def test_every_public_name_is_documented():
+    manual = (ROOT / "docs" / "reference.md").read_text()
+    assert sorted(qbt.__all__) == sorted(" ".join(qbt._HOMES.values()).split())
+    for module in qbt, qbt.interop:
+        for name in module.__all__:
+            assert getattr(module, name).__doc__ and f"`{name}" in manual, name
+
+
+def test_imports_run_one_way():
+    height = {folder: k for k, layer in enumerate(LAYERS) for folder in layer.split()}
+    for path in (ROOT / "qbt").glob("*/*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("qbt."):
+                used, own = node.module.split(".")[1], path.parent.name
+                assert used == own or height.get(used, -1) < height[own], (path, node.module)
+
+
+def test_nothing_is_printed_and_no_global_state_changes():
+    code = """
+import logging, random, sys, warnings
+import numba, numpy as np, scipy.linalg, threadpoolctl
+logging.basicConfig(level=logging.DEBUG, stream=sys.stdout)
+logging.getLogger("numba").setLevel(logging.ERROR)
+logging.getLogger("pymor").setLevel(logging.DEBUG)
+logging.addLevelName(25, "SUCCESS")
+sys.stderr = sys.stdout
+
+def state():
+    loggers = logging.root, logging.getLogger("pymor")
+    loggers = [(l.level, l.handlers[:], l.propagate) for l in loggers], logging.getLevelName(25)
+    threads = [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+    seeds = random.getstate(), np.random.get_state()[1].tolist()
+    return loggers, threads, seeds, np.geterr(), numba.config.NUMBA_NUM_THREADS
+
+before = state()
+import qbt
+warnings.simplefilter("ignore", qbt.QbtWarning)
+system = qbt.lift(qbt.swing_model("case14", "sm"))
+for options in {"solver": "adi"}, {"solver": "dense"}, {"method": "pod"}:
+    qbt.reduce(system, 5, **options).simulate([0, 1], [0.01])
+print(state() == before)
+"""
+    assert python("-c", code) == "True\n"
+
+
+def test_threads_and_repeats_give_the_same_bits():
+    def work(system):
+        return qbt.reduce(system, 12).simulate(study.T, **study.STEP).outputs
+
+    grid = study.grid("case118", "sm")
+    shared, wanted = study.system(grid), work(study.system(grid))
+    systems = [shared, shared, study.system(grid), pickle.loads(pickle.dumps(shared))]
+    with ThreadPoolExecutor(4) as pool:
+        for found in pool.map(work, systems):
+            np.testing.assert_array_equal(found, wanted)
+    np.testing.assert_array_equal(work(pickle.loads(pickle.dumps(shared))), wanted)
+
+
+def test_a_second_run_compiles_nothing():
+    command = "-m", "qbt", "reduce", "case118"
+    python(*command)
+    log = python(*command, NUMBA_DEBUG_CACHE="1")
+    assert "data loaded" in log and "data saved" not in log
+
+
+def test_kernels_work_with_no_writable_cache():
+    code = """
+import numpy as np, numba.core.caching as caching
+def refuse(self): raise PermissionError
+caching._CacheLocator.ensure_cache_path = refuse
+import qbt
+print(qbt.QuadraticSystem([[-1]], [[3]], [[1]], [[1]]).rhs(0, [2]))
+"""
+    assert python("-c", code) == "[10.]\n"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installed_outside_the_checkout(tmp_path, source):
+    def run(*command):
+        return subprocess.run(
+            command, cwd=tmp_path, check=True, capture_output=True, text=True
+        ).stdout
+
+    run(sys.executable, "-m", "venv", "venv")
+    scripts = tmp_path / "venv" / "bin"
+    target = f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        run(scripts / "pip", "wheel", "--no-deps", ROOT)
+        target = next(tmp_path.glob("qbt_mor-*.whl"))
+    run(scripts / "pip", "install", target)
+    assert "54 oscillators" in run(scripts / "qbt", "reduce", "case118", "--plot", "a.png")
+    assert (tmp_path / "a.png").exists() and list(tmp_path.glob("venv/lib/*/*/qbt/py.typed"))
+    shutil.rmtree(tmp_path / "venv")

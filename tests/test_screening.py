@@ -1,0 +1,153 @@
+"""Screening and ensembles, on threads, processes and a Dask cluster."""
+
+import csv
+import multiprocessing
+import os
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import qbt
+from benchmarks import accuracy, study
+from qbt.cli import main
+from qbt.grid._coupling import NetworkForm
+from qbt.security._screening import _Study
+
+BUSES = [10, 26, 65, 69, 80, 89, 59, 100]
+T = study.T[:51]
+LEVELS = np.random.default_rng(0).uniform(-0.3, 0.3, (100, 3))
+
+
+@pytest.fixture(scope="module")
+def grid():
+    return study.grid("case118", "sm")
+
+
+@pytest.fixture(scope="module")
+def screened(grid):
+    return qbt.screen(grid, BUSES, confirm=3)
+
+
+@pytest.fixture(scope="module")
+def rom(grid):
+    return qbt.reduce(study.system(grid), 15)
+
+
+def times(screening):
+    return [(row.fault, row.seconds) for row in screening.rows]
+
+
+def test_ranked_and_close_to_the_full_model(grid, screened):
+    full = [qbt.critical_clearing_time(qbt.lift(grid), row.fault) for row in screened.rows]
+    np.testing.assert_allclose([row.seconds for row in screened.rows], full, atol=5e-3)
+    assert [row.confirmed for row in screened.rows] == full[:3] + [None] * 5
+    assert full == sorted(full)
+
+
+def test_factorizations_are_shared(grid, monkeypatch):
+    calls, factorize = [], NetworkForm._factorize
+    monkeypatch.setattr(NetworkForm, "_factorize", lambda *a: calls.append(1) or factorize(*a))
+    qbt.screen(grid, BUSES[:1])
+    once = len(calls)
+    qbt.screen(grid, BUSES[:3])
+    assert len(calls) == 2 * once > 0
+
+
+def test_one_failure_spares_the_rest(grid, tmp_path):
+    with pytest.warns(qbt.QbtWarning, match="2 of 3 faults failed"):
+        found = qbt.screen(grid, [999, qbt.Fault(9, trip=(9, 10)), 89], csv=tmp_path / "a.csv")
+    rows = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
+    assert [row["bus"] for row in rows] == ["89", "999", "9"]
+    assert float(rows[0]["clearing time [s]"]) == found.rows[0].seconds
+    assert "no bus 999" in rows[1]["note"] and "splits" in rows[2]["note"]
+
+
+def test_an_interrupted_screening_resumes(grid, screened, tmp_path, monkeypatch):
+    def interrupt(stage, done, total):
+        if done == 3:
+            raise KeyboardInterrupt
+
+    path, calls, reduced = tmp_path / "a.csv", [], _Study.reduced
+    with pytest.raises(KeyboardInterrupt):
+        qbt.screen(grid, BUSES, csv=path, progress=interrupt)
+    kept = len(path.read_text().splitlines()) - 1
+    with pytest.raises(qbt.InputError, match="unfinished screening"):
+        qbt.screen(grid, BUSES, csv=path, order=10)
+    monkeypatch.setattr(_Study, "reduced", lambda *a: calls.append(1) or reduced(*a))
+    assert times(qbt.screen(grid, BUSES, csv=path)) == times(screened)
+    assert kept >= 3 and len(calls) == len(BUSES) - kept
+
+
+def test_ensemble_equals_single_runs(grid, rom):
+    signals = [None, [0.1, 0, 0], study.PULSE["u"], np.sin(np.outer([1, 2, 3], T)) / 9] * 7
+    angles = grid.equilibrium + np.linspace(-1, 1, 28)[:, None]
+    found = qbt.ensemble(rom, T, signals, angles=angles)
+    for k, (u, start) in enumerate(zip(signals, angles, strict=True)):
+        run = rom.simulate(T, u, angles=start)
+        np.testing.assert_allclose(found.outputs[k], run.outputs, atol=1e-7)
+        assert found.drift[k] == pytest.approx(run.drift, abs=1e-6)
+    assert not found.failed.any()
+    with pytest.raises(qbt.InputError, match="member 1: u must be"):
+        qbt.ensemble(rom, T, [None, [1, 2]])
+    with pytest.raises(qbt.InputError, match="one length"):
+        qbt.ensemble(rom, T, signals, angles=angles[1:])
+
+
+def test_a_member_that_blows_up_spares_the_others():
+    model = qbt.reduce(qbt.QuadraticSystem([[-1]], [[1]], [[1]], [[1]]), 1)
+    starts = np.array([0.5, 2, 0.1, -1])
+    with pytest.warns(qbt.QbtWarning, match="1 of 4 members blew up"):
+        found = qbt.ensemble(model, T, initial=starts[:, None])
+    exact = 1 / (1 + (1 / starts[:, None] - 1) * np.exp(T))
+    exact[1, np.log(2) < T] = np.nan
+    np.testing.assert_allclose(found.outputs[:, 0], exact, rtol=1e-5)
+    assert found.failed.tolist() == [False, True, False, False]
+    assert found.reached[1] == pytest.approx(np.log(2), abs=1e-6)
+
+
+def processes(workers):
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+
+
+@pytest.mark.parametrize("pool", [ThreadPoolExecutor, processes])
+def test_any_executor(grid, screened, rom, pool):
+    with pool(2) as executor:
+        assert times(qbt.screen(grid, BUSES, executor=executor)) == times(screened)
+        found = qbt.ensemble(rom, T, LEVELS, executor=executor).outputs
+    np.testing.assert_array_equal(found, qbt.ensemble(rom, T, LEVELS).outputs)
+
+
+def test_dask_cluster_that_loses_a_worker(grid, screened, rom, tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            **options,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        victim, ended = next(iter(client.run(os.getpid).values())), threading.Event()
+
+        def end_a_worker(stage, done, total):
+            if done == 2 and not ended.is_set():
+                os.kill(victim, 9)
+                ended.set()
+
+        found = qbt.screen(grid, BUSES, executor=client, progress=end_a_worker)
+        assert ended.is_set() and times(found) == times(screened)
+        outputs = qbt.ensemble(rom, T, LEVELS, executor=client.get_executor()).outputs
+        np.testing.assert_array_equal(outputs, qbt.ensemble(rom, T, LEVELS).outputs)
+        command = ["screen", "case9", "--csv", str(tmp_path / "a.csv")]
+        assert main([*command, "--scheduler", cluster.scheduler_address]) == 0
+        assert len((tmp_path / "a.csv").read_text().splitlines()) == 4
+
+
+@pytest.mark.slow
+def test_clearing_times_of_120_faults():
+    _, _, reduced, full, _ = zip(*accuracy.clearing_times(), strict=True)
+    assert len(full) >= 100 and np.isclose(reduced, full, 0, 5.5e-3).mean() >= 0.95
