@@ -3,6 +3,7 @@
 python -m benchmarks.accuracy machines | clearing | drift [PICTURE]
 """
 
+import itertools
 import sys
 import warnings
 
@@ -59,40 +60,51 @@ def clearing() -> None:
 
 def drift(picture: str = "drift.png") -> None:
     """Drift against the true error, over orders and sizes of pulses, steps and faults."""
-    points = []
+    models = []
     for case, model in GRIDS:
         grid = study.grid(case, model)
-        system, fault = study.system(grid, faulted=True), study.fault(grid)
-        scenarios = [fault | {"clear": clear} for clear in (0.05, 0.1, 0.2, 0.25, 0.3, 0.4)]
-        for k in range(3):
-            unit = np.eye(3)[k]
-            scenarios += [
-                {"u": qbt.Steps([0, 0.15], [a * unit, 0 * unit])} for a in (-0.3, -1, -2, -3, -4)
-            ]
-            scenarios += [{"u": a * unit} for a in (0.3, 1, 1.5)]
+        system, scenarios = study.system(grid, faulted=True), _disturbances(grid)
         fulls = [system.simulate(T, **scenario) for scenario in scenarios]
         for order in 10, 15, 20, 30, 40:
-            rom = qbt.reduce(system, order)
-            for scenario, full in zip(scenarios, fulls, strict=True):
-                try:
-                    run = rom.simulate(T, **scenario)
-                    points.append((run.drift, qbt.l2_error(run, full)))
-                except qbt.SimulationError:
-                    points.append((np.nan, np.nan))
-    drifts, errors = np.array([point for point in points if np.isfinite(point[0])]).T
-    print(f"{len(points)} runs, {len(points) - len(drifts)} blew up")
-    print(f"rank correlation {spearmanr(drifts, errors)[0]:.2f}")
-    for low, high in (0, 0.01), (0.01, 0.1), (0.1, DRIFT_LIMIT), (DRIFT_LIMIT, 1), (1, np.inf):
-        inside = errors[(drifts >= low) & (drifts < high)]
-        figures = f"{np.median(inside):.1e} | {inside.max():.1e} | {np.sum(inside > 0.1)}"
-        print(f"{low} to {high} | {len(inside)} | {figures}")
-    figure = Figure(figsize=(5.5, 3.8), layout="constrained")
+            rom = qbt.reduce(system, order, measure=True)
+            points = [_point(rom, *pair) for pair in zip(scenarios, fulls, strict=True)]
+            models.append((rom.error, np.array([p for p in points if p is not None]).T))
+    within = [spearmanr(*points)[0] for _, points in models]
+    print(f"{len(models)} models, {len(scenarios)} runs each")
+    typical = [(error, np.median(points[1])) for error, points in models]
+    print(f"rom.error against a model's median error: {spearmanr(*np.transpose(typical))[0]:.2f}")
+    print(f"rank correlation within a model: median {np.median(within):.2f}")
+    figure = Figure(figsize=(6, 4), layout="constrained")
     axes = figure.subplots()
-    axes.loglog(drifts, errors, ".", alpha=0.6)
+    for name, good in ("rom.error below 1e-2", True), ("rom.error above 1e-2", False):
+        drifts, errors = np.hstack([points for error, points in models if (error < 1e-2) == good])
+        print(f"{name}: {len(drifts)} runs, rank correlation {spearmanr(drifts, errors)[0]:.2f}")
+        for low, high in itertools.pairwise((0, 0.01, 0.1, DRIFT_LIMIT, 1, np.inf)):
+            if len(inside := errors[(drifts >= low) & (drifts < high)]):
+                figures = f"{np.median(inside):.1e} | {inside.max():.1e} | {np.sum(inside > 0.1)}"
+                print(f"{low} to {high} | {len(inside)} | {figures}")
+        axes.loglog(drifts, errors, ".", alpha=0.6, label=name)
     axes.axvline(DRIFT_LIMIT, color="C3", label="warning")
     axes.set(xlabel="drift of s² + c² from 1", ylabel="relative L2 output error")
-    axes.legend(frameon=False)
+    figure.legend(frameon=False, loc="outside upper center", ncols=3, fontsize="small")
     figure.savefig(picture, dpi=100)
+
+
+def _disturbances(grid: qbt.SwingModel) -> list[dict]:
+    found = [study.fault(grid) | {"clear": clear} for clear in (0.05, 0.1, 0.2, 0.25, 0.3, 0.4)]
+    for unit in np.eye(3):
+        found += [{"u": qbt.Steps([0, 0.15], [a * unit, 0 * unit])} for a in (-0.3, -1, -2, -3, -4)]
+        found += [{"u": a * unit} for a in (0.3, 1, 1.5)]
+    return found
+
+
+def _point(rom: qbt.ReducedModel, scenario: dict, full: qbt.Run) -> tuple | None:
+    """Drift and error; None if the reduced run blows up, which needs no warning."""
+    try:
+        run = rom.simulate(T, **scenario)
+    except qbt.SimulationError:
+        return None
+    return run.drift, qbt.l2_error(run, full)
 
 
 if __name__ == "__main__":

@@ -82,5 +82,4 @@ def test_screening(race, grid):
         warm=False,
     )
     seconds = {row.fault: row.seconds for row in found.rows}
-    print(seconds, wanted)
     np.testing.assert_allclose([seconds[fault] for fault in faults], wanted, atol=5e-3)

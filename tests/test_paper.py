@@ -10,7 +10,7 @@ from benchmarks.paper.__main__ import main
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     path = tmp_path_factory.mktemp("paper")
-    main(path, {"en": (2, 7), "sm": (3, 22)}, (5e-3, 0.5), (1, 7))
+    main(path, {"en": (4, 7), "sm": (3, 22)}, (1e-3, 0.5), (1, 7))
     return path
 
 

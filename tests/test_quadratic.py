@@ -139,6 +139,16 @@ def test_small_examples(example):
     assert errors["balanced", 20] < min(1e-2, errors["balanced", 5]) and len(errors) == 4
 
 
+def test_a_fine_mesh_keeps_its_slow_modes():
+    """Loose residuals would be met by the boundary layer alone."""
+    system = qbt.QuadraticSystem(*chafee_infante.matrices(1500))
+    found, wanted = (
+        qbt.reduce(system, 15, gramians=qbt.gramians(system, **options)).singular_values[:15]
+        for options in ({}, {"residual": 1e-14})
+    )
+    np.testing.assert_allclose(found, wanted, rtol=1e-3)
+
+
 def test_a_stiff_system_reduces_to_a_tolerance():
     rom = qbt.reduce(qbt.QuadraticSystem(*chafee_infante.matrices(300)), tol=1e-2)
     assert rom.order < 30 and rom.error <= 1e-2

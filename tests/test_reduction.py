@@ -173,14 +173,17 @@ def test_order_above_the_rank(method, source):
     assert rom.order <= 6 and rom.error < 1e-5
 
 
-def test_fifty_inputs_and_outputs():
-    grid = study.grid("case300", "sm")
-    buses = grid.bus[np.argsort(-grid.mechanical_power)[:50]].tolist()
-    system, u = (
-        qbt.lift(grid, inputs=buses, outputs=buses),
-        np.random.default_rng(0).normal(0, 0.1, 50),
-    )
-    assert qbt.l2_error(qbt.reduce(system, 70).simulate(T, u), system.simulate(T, u)) < 1e-2
+@pytest.mark.parametrize(
+    ("case", "order"),
+    [("case118", 70), pytest.param("case_ACTIVSg2000", 100, marks=pytest.mark.slow)],
+)
+def test_fifty_inputs_and_outputs(case, order):
+    """Fifty independent machines need an order well above fifty."""
+    grid = study.grid(case, "sm")
+    buses = list(dict.fromkeys(grid.bus[np.argsort(-grid.mechanical_power)].tolist()))[:50]
+    system = qbt.lift(grid, inputs=buses, outputs=buses)
+    u = np.random.default_rng(0).normal(0, 0.1, 50)
+    assert qbt.l2_error(qbt.reduce(system, order).simulate(T, u), system.simulate(T, u)) < 1e-2
 
 
 @pytest.mark.filterwarnings("ignore:the reduced model .* is unstable")

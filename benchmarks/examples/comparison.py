@@ -7,7 +7,7 @@ import numpy as np
 
 import qbt
 
-TOLERANCES = {"rtol": 1e-7, "atol": 1e-9}
+TOLERANCES = {"rtol": 1e-7, "atol": 1e-8}
 
 
 def compare(

@@ -55,11 +55,16 @@ def pod_comparison(rows: list[Row], test: str, title: str) -> Figure:
                 style = {"POD": "s--", "qbt's default": "o-"}.get(recipe, ".-")
                 axes.semilogy(states, errors, style, color=f"C{k}", ms=4, label=recipe)
                 broken = states[np.isnan(errors)]
-                height, frame = np.full(len(broken), 0.98 - 0.025 * k), axes.get_xaxis_transform()
-                axes.plot(broken, height, "x", color=f"C{k}", transform=frame)
+                edge = {
+                    "transform": axes.get_xaxis_transform(),
+                    "clip_on": False,
+                    "in_layout": False,
+                }
+                axes.plot(broken, np.ones(len(broken)), "X", color=f"C{k}", **edge)
             axes.set(ylabel=label, title=model.upper())
+            axes.margins(y=0.1)
     grid[0, 0].legend(frameon=False, fontsize="small")
-    figure.supxlabel("reduced states, 4r   (×: the run broke down)", fontsize="medium")
+    figure.supxlabel("reduced states, 4r   (× on top: the run broke down)", fontsize="medium")
     figure.suptitle(f"IEEE 57, {title}")
     return figure
 

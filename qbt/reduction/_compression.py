@@ -53,6 +53,13 @@ def compress(Z: Array, tau: float, rank: int | None = None, blocks: int = 1) -> 
     return np.asfortranarray(scale * vectors * np.sqrt(values))
 
 
+def square_root(P: Array) -> Array:
+    """A factor of a nearly semidefinite P, scaled first so that small rows keep their digits."""
+    scale = np.sqrt(np.maximum(abs(P.diagonal()), 1e-12 * abs(P).max()))[:, None]
+    values, vectors = _eigenpairs((P + P.T) / 2 / scale / scale.T, TAU, None)
+    return scale * vectors * np.sqrt(values)
+
+
 class ColumnSum:
     """Collects blocks of columns in bounded memory, compressing whenever its buffer is full."""
 

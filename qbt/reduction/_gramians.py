@@ -111,8 +111,6 @@ def gramians(
         solver = choice("solver", solver, ("auto", "adi", "dense"))
     n = len(system.B)
     rank = integer("rank", rank) if rank is not None else None if n <= EXACT_STATES else _RANK
-    defaults = (1e-10, 1e-9) if n <= EXACT_STATES else (1e-6, 1e-3)
-    first, higher = defaults if residual is None else (residual, residual)
     _require_memory(system, int(terms), rank, solver)
     report = progress or (lambda stage, done, total: None)
     with serial_blas():
@@ -122,12 +120,23 @@ def gramians(
         alpha = number("alpha", alpha, zero=not system._is_grid)
         check_stability(system, alpha)
         report("stability", 1, 1)
+        first, higher = _residuals(system, alpha) if residual is None else (residual, residual)
         if solver == "auto":
             solver = automatic_solver(system._linear, alpha, first)
         lyapunov = Lyapunov(system._linear, alpha, solver, float(tau), system._blocks)
         series = _Series(system, method, lyapunov, first, higher, rank, report)
         key = method, terms, alpha, tau, residual, rank, solver
         return system._memo.get("gramians", key, lambda: series.up_to(int(terms)))
+
+
+def _residuals(system: System, alpha: float) -> tuple[float, float]:
+    """The default tolerances of the first term and of the higher ones."""
+    if system._is_grid:
+        return (1e-10, 1e-9) if len(system.B) <= EXACT_STATES else (1e-6, 1e-3)
+    # In a stiff system, fast modes make up nearly all of a residual, and slow ones the response.
+    rates = abs(system._linear._spectrum() - alpha)
+    first = float(np.clip(1e-4 * rates.min() / rates.max(), 1e-13, 1e-10))
+    return first, 10 * first
 
 
 def _kept_rank(rank: int | None, index: int) -> int | None:

@@ -34,7 +34,7 @@ class _TrueResidual:
         PG, PAG = np.split(self._products, 2, axis=1)
         residual = np.linalg.norm(self._apply(PG, False) + PAG + self._source)
         G, AG = np.split(self._probes, 2, axis=1)
-        rounding = 1e-12 * np.linalg.norm(PG) * np.linalg.norm(AG) / np.linalg.norm(G)
+        rounding = 1e-13 * np.linalg.norm(PG) * np.linalg.norm(AG) / np.linalg.norm(G)
         return float(residual / self._size), float(rounding / self._size)
 
 
@@ -73,7 +73,7 @@ class Lyapunov:
                 if (share := tol / np.vdot(group[:, 0], group[:, 0])) < 1:
                     _pymor.adi(self.A, self.alpha, cycle, group, transpose, share, take)
         else:
-            take(_pymor.other_solver(self.solver, self.A, self.alpha, B, transpose))
+            take(_pymor.other_solver(self.solver, self.A, self.alpha, B, transpose, tol))
         found, rounding = residual.relative()
         if not found <= 30 * tol + min(rounding, 1e-2):
             raise ConvergenceError(

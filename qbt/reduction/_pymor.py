@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from qbt._checks import Array
 from qbt._errors import ConvergenceError, InputError
 from qbt._guest import host_left_alone
-from qbt.reduction._compression import TAU
+from qbt.reduction._compression import square_root
 from qbt.reduction._shifts import Shifts
 from qbt.systems._contracts import Solve, StateMatrix
 
@@ -153,7 +154,9 @@ def adi(
     _StreamingADI(tol, shifts.values, take).solve(equation)
 
 
-def other_solver(solver: Any, A: StateMatrix, alpha: float, B: Array, transpose: bool) -> Array:
+def other_solver(
+    solver: Any, A: StateMatrix, alpha: float, B: Array, transpose: bool, tol: float
+) -> Array:
     """A factor from the user's pyMOR solver, or from the dense one for "dense"."""
     solver = ScipyLyapunovSolver() if isinstance(solver, str) else solver
     if not isinstance(solver, LyapunovSolver | LyapunovSolverLR):
@@ -166,10 +169,24 @@ def other_solver(solver: Any, A: StateMatrix, alpha: float, B: Array, transpose:
     solution = solver.solve(LyapunovEquation(operator, None, operator.source.from_numpy(B)))
     if isinstance(solver, LyapunovSolverLR):
         return solution.to_numpy()
-    scale = np.sqrt(np.maximum(abs(solution.diagonal()), 1e-12 * abs(solution).max()))[:, None]
-    values, vectors = np.linalg.eigh((solution + solution.T) / 2 / scale / scale.T)
-    keep = values > TAU * values[-1]
-    return scale * vectors[:, keep] * np.sqrt(values[keep])
+    return _refined_factor(operator.matrix, B @ B.T, solution, tol)
+
+
+def _refined_factor(A: Array, source: Array, P: Array, tol: float) -> Array:
+    """A small α leaves a dense solution slightly indefinite, and its factor then has a far larger
+    residual than it has. One step of iterative refinement mostly cures that.
+    """
+
+    def residual(X: Array) -> Array:
+        return A @ X + X @ A.T + source
+
+    def size(Z: Array) -> float:
+        return float(np.linalg.norm(residual(Z @ Z.T)))
+
+    if size(plain := square_root(P)) <= 30 * tol * np.linalg.norm(source):
+        return plain
+    correction = scipy.linalg.solve_continuous_lyapunov(A, -residual(P))
+    return min(plain, square_root(P + correction), key=size)
 
 
 def proper_modes(snapshots: Array) -> tuple[Array, Array]:

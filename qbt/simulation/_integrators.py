@@ -15,6 +15,7 @@ from qbt.simulation._signals import Signal
 
 RTOL, ATOL = 1e-8, 1e-10
 MAX_STEPS, _SCIPY_STEPS = 2_000_000, 100_000
+_WINDOW = 10_000  # steps; a diverging stiff model can crawl on for ever, far below overflow
 SCIPY_METHODS = {"dopri5": "RK45", "bdf": "BDF", "radau": "Radau"}
 
 
@@ -111,6 +112,7 @@ def with_scipy(
 
     result = _blank(1, t, len(observe(start)))
     result.samples[0, 0], x, done, steps = observe(start), start, 1, 0
+    mark, stalled = t[0], False
     edges, sloped = np.append(signal.knots, t[-1]), np.count_nonzero(signal.slopes, axis=1) > 0
     # Runs of sloped segments are samples of a continuous input: one solver takes them together,
     # with steps too short to pass over a sample.
@@ -130,7 +132,9 @@ def with_scipy(
                 **options,
             )
             while solver.status == "running":
-                if (steps := steps + 1) > _SCIPY_STEPS + 100 * len(edges):
+                if (steps := steps + 1) % _WINDOW == 0:
+                    stalled, mark = solver.t - mark < 1e-4 * (solver.t - edges[first]), solver.t
+                if stalled or steps > _SCIPY_STEPS + 100 * len(edges):
                     result.status[0] = kernels.TOO_MANY_STEPS
                     return result
                 solver.step()
