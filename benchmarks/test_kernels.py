@@ -95,16 +95,18 @@ def test_hot_loops_are_vectorised():
     from qbt.systems import _tensor_kernels
 
     v, M, T, Q = (np.ones((4,) * rank) for rank in (1, 2, 3, 4))
-    index = np.zeros(1, np.uint32)
+    triangle = _sparse_kernels.Triangle(*np.zeros((2, 1), np.uint32), v + 0j)
     calls = [
         (_hessian_kernels.product, (T, T, T, T, v, 0, 0, Q)),
-        (_hessian_kernels._mode2_row, (T, T, T, v, 0, 0, M, Q)),
-        (_tensor_kernels.add_pairs, (v, v, 1.0, 1.0, v)),
+        (_hessian_kernels._mode2_upper, (T, T, 0, 0, 0, Q)),
+        (_hessian_kernels._mode2_lower, (T, T, T, v, 0, 0, M, Q)),
+        (_tensor_kernels.add_pairs, (v, v, 1.0, v)),
+        (_tensor_kernels._pair_rows, (T, T, 0, 0, 1.0, v)),
         (_tensor_kernels._multiply_one, (v, M, v)),
         (_tensor_kernels._multiply_two, (M, M, M)),
         (_swing_kernels._phasors, (v, v)),
         (_swing_kernels._reduced_features, (v, v, M, v, M)),
-        (_sparse_kernels._sweep_panel, (_sparse_kernels.Triangle(index, index, v + 0j), False, M)),
+        (_sparse_kernels._sweep_panels, (triangle, False, M, 1)),
         (_runge_kutta_kernels._combine, (v, T, 0, v, 1, 1.0, v)),
         (_runge_kutta_kernels._error, (v, v, T, 0, 1.0, 1.0, 1.0)),
     ]

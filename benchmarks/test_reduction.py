@@ -39,8 +39,8 @@ def peak(case, dense):
     [
         ("case118", True, 10),
         pytest.param("case_ACTIVSg200", True, 30, marks=large),
-        ("case14", False, None),
-        pytest.param("case39", False, None, marks=large),
+        ("case30", False, None),
+        pytest.param("case57", False, None, marks=large),
     ],
 )
 def test_ritschel(race, case, dense, target):

@@ -8,7 +8,7 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt._jit import kernel
-from qbt.grid._sparse_kernels import PANEL, Sandwich, add_row, solve_panel
+from qbt.grid._sparse_kernels import PANEL, Sandwich, add_row, solve_panels
 from qbt.systems._tensor_kernels import aligned
 
 
@@ -32,14 +32,22 @@ def product(
 
 
 @kernel
-def _mode2_row(
+def _mode2_upper(X: Array, Y: Array, i: int, first: int, last: int, out: Array) -> None:
+    """One oscillator's δ and ω rows of H⁽²⁾(X⊗Y), for a range of X's columns."""
+    for a in range(first, last):
+        s1, c1 = X[2, i, a] / 2, X[3, i, a] / 2
+        for b in range(Y.shape[2]):
+            out[0, i, a, b] = 0.0
+        for b in range(Y.shape[2]):
+            out[1, i, a, b] = Y[2, i, b] * c1 - Y[3, i, b] * s1
+
+
+@kernel
+def _mode2_lower(
     X: Array, Y: Array, P: Array, m: Array, i: int, a: int, q: Array, out: Array
 ) -> None:
-    """One oscillator of H⁽²⁾(X[:, a]⊗Y), where P = M z₁ and q holds ½ Re q and ½ Im q."""
-    w1, s1, c1 = X[1, i, a] / 2, X[2, i, a] / 2, X[3, i, a] / 2
-    re, im = m[i] * P[0, i, a] / 2, m[i] * P[1, i, a] / 2
-    for b in range(Y.shape[2]):
-        out[1, i, a, b] = Y[2, i, b] * c1 - Y[3, i, b] * s1
+    """Its s and c rows for X[:, a], where P = M z₁ and q holds ½ Re q and ½ Im q."""
+    w1, re, im = X[1, i, a] / 2, m[i] * P[0, i, a] / 2, m[i] * P[1, i, a] / 2
     for b in range(Y.shape[2]):
         out[2, i, a, b] = q[1, b] - im * Y[1, i, b] - Y[3, i, b] * w1
     for b in range(Y.shape[2]):
@@ -52,40 +60,40 @@ def mode2_by_rows(
 ) -> None:
     """H⁽²⁾(X⊗Y) for a range of oscillators, given ½ q as (oscillators, a, 2, b)."""
     for i in range(first, last):
-        out[0, i] = 0.0
+        _mode2_upper(X, Y, i, 0, X.shape[2], out)
         for a in range(X.shape[2]):
-            _mode2_row(X, Y, P, m, i, a, q[i, a], out)
+            _mode2_lower(X, Y, P, m, i, a, q[i, a], out)
 
 
 @kernel
 def mode2_by_network(
     X: Array, Y: Array, P: Array, m: Array, M: Sandwich, first: int, last: int, out: Array
 ) -> None:
-    """H⁽²⁾(X⊗Y) for a range of X's columns, solving for q = Mᵀ(m ω₂ conj(z₁)) on the way."""
-    n, width = len(m), Y.shape[2]
-    panels = (width + PANEL - 1) // PANEL
-    weights, x = aligned(panels * n, 2 * PANEL), aligned(len(M.pivots), 2 * PANEL)
-    q, row = aligned(n * panels, 2 * PANEL), np.empty((2, panels * PANEL))
+    """H⁽²⁾(X⊗Y) for a range of X's columns, solving for q = Mᵀ(m ω₂ conj(z₁)) on the way.
+
+    All of Y's columns go through each solve together, which hides the latency of its updates.
+    """
+    n, panels = len(m), (Y.shape[2] + PANEL - 1) // PANEL
+    weights, x = aligned(n * panels, 2 * PANEL), aligned(len(M.pivots) * panels, 2 * PANEL)
+    q, row, flat = aligned(panels, 2 * PANEL), np.empty((2, panels * PANEL)), x.ravel()
     for i in range(n):
-        for b in range(width):
-            weights[b // PANEL * n + i, b % PANEL] = m[i] * Y[1, i, b] / 2
-    conjugate = np.empty(n, np.complex128)
+        _mode2_upper(X, Y, i, first, last, out)
+        for b in range(Y.shape[2]):
+            weights[i * panels + b // PANEL, b % PANEL] = m[i] * Y[1, i, b] / 2
     for a in range(first, last):
+        for j in range(len(flat)):
+            flat[j] = 0.0
         for i in range(n):
-            conjugate[i] = complex(X[3, i, a], -X[2, i, a])
-        for panel in range(panels):
-            x[:] = 0.0
-            for i in range(n):
-                add_row(x, M.exits[0, i], weights, panel * n + i, M.left[0, i] * conjugate[i], 1.0)
-            solve_panel(M, np.bool_(True), x)
-            for i in range(n):
-                k = i * panels + panel
-                add_row(q, k, weights, panel * n + i, M.diagonal[i] * conjugate[i], 0.0)
-                add_row(q, k, x, M.entries[0, i], M.right[0, i], 1.0)
+            inward, node = M.left[0, i] * complex(X[3, i, a], -X[2, i, a]), M.exits[0, i] * panels
+            for p in range(panels):
+                add_row(x, node + p, weights, i * panels + p, inward, 1.0)
+        solve_panels(M, np.bool_(True), x)
         for i in range(n):
-            for panel in range(panels):
+            own, node = M.diagonal[i] * complex(X[3, i, a], -X[2, i, a]), M.entries[0, i] * panels
+            for p in range(panels):
+                add_row(q, p, weights, i * panels + p, own, 0.0)
+                add_row(q, p, x, node + p, M.right[0, i], 1.0)
+            for p in range(panels):
                 for b in range(PANEL):
-                    row[0, panel * PANEL + b] = q[i * panels + panel, b]
-                    row[1, panel * PANEL + b] = q[i * panels + panel, PANEL + b]
-            out[0, i, a] = 0.0
-            _mode2_row(X, Y, P, m, i, a, row, out)
+                    row[0, p * PANEL + b], row[1, p * PANEL + b] = q[p, b], q[p, PANEL + b]
+            _mode2_lower(X, Y, P, m, i, a, row, out)

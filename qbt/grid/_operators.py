@@ -90,8 +90,11 @@ class SwingHessian(BuiltInHessian):
 
     def _coupled(self, X: Array) -> Array:
         """The real and imaginary parts of M z."""
-        Mz = self._coupling._apply(X[3] + 1j * X[2])
-        return np.ascontiguousarray([Mz.real, Mz.imag])
+        z, parts = np.empty(X.shape[1:], complex, order="F"), np.empty((2, *X.shape[1:]))
+        z.real, z.imag = X[3], X[2]
+        Mz = self._coupling._apply(z)
+        parts[0], parts[1] = Mz.real, Mz.imag
+        return parts
 
     def _fill(self, X: Array, Y: Array, mode2: bool, out: Array) -> None:
         X, Y, n = _blocks(X), _blocks(Y), len(self._m)

@@ -110,23 +110,29 @@ def add_row(_: Any, x: Any, target: Any, y: Any, source: Any, weight: Any, keep:
 
 
 @kernel
-def _sweep_panel(triangle: Triangle, transpose: Flag, x: Array) -> None:
+def _sweep_panels(triangle: Triangle, transpose: Flag, x: Array, panels: int) -> None:
     target, source, value = triangle
     if transpose:
         for e in range(len(value) - 1, -1, -1):
-            add_row(x, source[e], x, target[e], -value[e], 1.0)
+            to, start, weight = source[e] * panels, target[e] * panels, -value[e]
+            for p in range(panels):
+                add_row(x, to + p, x, start + p, weight, 1.0)
     else:
         for e in range(len(value)):
-            add_row(x, target[e], x, source[e], -value[e], 1.0)
+            to, start, weight = target[e] * panels, source[e] * panels, -value[e]
+            for p in range(panels):
+                add_row(x, to + p, x, start + p, weight, 1.0)
 
 
 @kernel
-def solve_panel(S: Sandwich, transpose: Flag, x: Array) -> None:
-    """x = K⁻¹ x or K⁻ᵀ x, for x of shape (len(pivots), 2 · PANEL)."""
-    _sweep_panel(S.upper if transpose else S.lower, transpose, x)
-    for i in range(len(x)):
-        add_row(x, i, x, i, S.pivots[i], 0.0)
-    _sweep_panel(S.lower if transpose else S.upper, transpose, x)
+def solve_panels(S: Sandwich, transpose: Flag, x: Array) -> None:
+    """x = K⁻¹ x or K⁻ᵀ x. Each node has the same number of rows in x, one for each panel."""
+    panels = len(x) // len(S.pivots)
+    _sweep_panels(S.upper if transpose else S.lower, transpose, x, panels)
+    for i, pivot in enumerate(S.pivots):
+        for row in range(i * panels, (i + 1) * panels):
+            add_row(x, row, x, row, pivot, 0.0)
+    _sweep_panels(S.lower if transpose else S.upper, transpose, x, panels)
 
 
 @kernel
@@ -145,7 +151,7 @@ def apply_panels(S: Sandwich, transpose: bool, Z: Array, out: Array) -> None:
         for i in range(len(z)):
             for t in range(len(inward)):
                 add_row(x, entries[t, i], z, i, inward[t, i], 1.0)
-        solve_panel(S, transpose, x)
+        solve_panels(S, transpose, x)
         for i in range(len(z)):
             add_row(z, i, z, i, S.diagonal[i], 0.0)
             for t in range(len(outward)):

@@ -1,15 +1,17 @@
 """Projection of quadratic terms onto r columns, at half the cost of all r² pairs."""
 
+import functools
+import itertools
 from collections.abc import Callable
 
 import numpy as np
 
 from qbt._checks import Array
 from qbt._threads import parallel_map
-from qbt.systems._tensor_kernels import aligned, row_pairs
+from qbt.systems._tensor_kernels import aligned, weighted_pairs
 
 _BLOCK = 80_000  # doubles of pairs held at a time: within a second-level cache
-_PART = 5e7  # operations worth a task. The split ignores the thread count, so sums do too.
+_PART = 1e8  # operations worth a task. The split ignores the thread count, so sums do too.
 
 
 def _indices(r: int) -> tuple[Array, Array]:
@@ -39,24 +41,31 @@ def features(lanes: int, matrix: Array) -> Array:
     return space
 
 
-def project_rows(W: Array, r: int, fill: Callable[[int, Array], None], sign: float = 1.0) -> Array:
+def _summed(partial_sum: Callable[[int, int], Array], W: Array, r: int) -> Array:
+    """The sum of `partial_sum(first, last)` over ranges of W's rows, on all threads."""
+    tasks = min(len(W), 2 ** int(np.clip(np.log2(W.size * r**2 / _PART), 0, 4)))
+    edges = [len(W) * task // tasks for task in range(tasks + 1)]
+    first, *rest = parallel_map(lambda span: partial_sum(*span), itertools.pairwise(edges))
+    for part in rest:
+        first += part
+    return first
+
+
+def project_rows(W: Array, r: int, fill: Callable[[int, Array], None]) -> Array:
     """Σᵢ W[i] ⊗ Pᵢ as (q, r, r), where `fill(i, out)` writes the packed P from row i on."""
     a, b = _indices(r)
     height = max(32, _BLOCK // len(a))
-    tasks = 2 ** int(np.clip(np.log2(2 * W.size * len(a) / _PART), 0, 4))
-    part = -(-len(W) // tasks)
 
-    def partial_sum(first: int) -> Array:
+    def partial_sum(first: int, last: int) -> Array:
         total, pairs = np.zeros((W.shape[1], len(a))), np.empty((height, len(a)))
-        for start in range(first, min(first + part, len(W)), height):
-            weights = W[start : min(start + height, first + part)]
+        for start in range(first, last, height):
+            weights = W[start : min(start + height, last)]
             fill(start, pairs[: len(weights)])
             total += weights.T @ pairs[: len(weights)]
         return total
 
-    packed = np.sum(parallel_map(partial_sum, range(0, len(W), part)), axis=0)
     T = np.empty((W.shape[1], r, r))
-    T[:, b, a], T[:, a, b] = sign * packed, packed
+    T[:, a, b] = T[:, b, a] = _summed(partial_sum, W, r)
     return T
 
 
@@ -65,7 +74,11 @@ def project_products(W: Array, X: list[Array], Y: list[Array], sign: float = 1.0
 
     X and Y list the terms of the sum.
     """
-    left, right = (tuple(np.require(term, None, ["C", "W"]) for term in side) for side in (X, Y))
-    return project_rows(
-        W, X[0].shape[1], lambda first, out: row_pairs(left, right, sign, first, out), sign
+    (weights,), left, right = (
+        tuple(np.require(term, None, ["C", "W"]) for term in side) for side in ([W], X, Y)
     )
+    r, (a, b) = X[0].shape[1], np.triu_indices(X[0].shape[1])
+    half = _summed(functools.partial(weighted_pairs, weights, left, right, sign), W, r) / 2
+    T = np.empty((r, r, W.shape[1]))
+    T[b, a], T[a, b] = sign * half, half
+    return np.ascontiguousarray(T.transpose(2, 0, 1))

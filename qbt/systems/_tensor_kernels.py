@@ -13,6 +13,9 @@ from qbt._checks import Array
 from qbt._jit import kernel
 from qbt.simulation._runge_kutta_kernels import derivative_of
 
+_UNPACKED = 1_000_000  # multiply-adds up to which OpenBLAS skips its packing, a third of the time
+_TILE = 136  # rows; a multiple of a cache line, but no power of two, whose strides would collide
+
 
 @kernel
 def aligned(rows: int, columns: int) -> Array:
@@ -33,26 +36,58 @@ def doubled(x: Array, out: Array) -> None:
 
 
 @kernel
-def add_pairs(x: Array, y: Array, weight: float, sign: float, out: Array) -> None:
-    """Add weight · (x_a y_b + sign · x_b y_a) for the packed pairs, from doubled x and y."""
+def add_pairs(x: Array, y: Array, weight: float, out: Array) -> None:
+    """Add weight · (x_a y_b + x_b y_a) for the packed pairs, from doubled x and y."""
     r = np.uint64(len(x) // 2)
     for k in range(np.uint64(len(x) // 4 + 1)):
         for a in range(r):
-            out[k * r + a] += weight * (x[a] * y[a + k] + sign * x[a + k] * y[a])
+            out[k * r + a] += weight * (x[a] * y[a + k] + x[a + k] * y[a])
 
 
 @kernel
-def row_pairs(
-    X: tuple[Array, ...], Y: tuple[Array, ...], sign: float, first: int, out: Array
-) -> None:
-    """The packed pairs of X[t] and Y[t] from row `first` on, summed over t."""
-    x, y = np.empty(2 * X[0].shape[1]), np.empty(2 * X[0].shape[1])
+def _pair_rows(x: Array, y: Array, a: int, b: int, sign: float, out: Array) -> None:
+    """Σₜ x[t, a] y[t, b] + sign · x[t, b] y[t, a], along the last axis."""
     for i in range(len(out)):
-        out[i] = 0.0
+        out[i] = x[0, a, i] * y[0, b, i] + sign * x[0, b, i] * y[0, a, i]
+    for t in range(1, len(x)):
+        for i in range(len(out)):
+            out[i] += x[t, a, i] * y[t, b, i] + sign * x[t, b, i] * y[t, a, i]
+
+
+@kernel
+def weighted_pairs(
+    W: Array, X: tuple[Array, ...], Y: tuple[Array, ...], sign: float, first: int, last: int
+) -> Array:
+    """For each a ≤ b, the sum of W[i] (X[t][i, a] Y[t][i, b] + sign · X[t][i, b] Y[t][i, a]).
+
+    The pairs are made a tile at a time, which stays in cache until BLAS has read it.
+    """
+    r, q, height = X[0].shape[1], W.shape[1], min(_TILE, (last - first + 7) // 8 * 8)
+    count, width = r * (r + 1) // 2, max(6, min(84, _UNPACKED // (height * q)))
+    total, part = np.zeros((count + width) * q), aligned(width, q)
+    pairs, w = aligned(width, height), aligned(height, q)
+    x = aligned(len(X) * r, height).reshape(len(X), r, height)
+    y = aligned(len(X) * r, height).reshape(len(X), r, height)
+    for start in range(first, last, height):
+        rows = min(height, last - start)
+        w[rows:] = 0.0
+        for i in range(rows):
+            for k in range(q):
+                w[i, k] = W[start + i, k]
         for t in range(len(X)):
-            doubled(X[t][first + i], x)
-            doubled(Y[t][first + i], y)
-            add_pairs(x, y, 0.5, sign, out[i])
+            left, right = X[t], Y[t]
+            for i in range(rows):
+                for a in range(r):
+                    x[t, a, i], y[t, a, i] = left[start + i, a], right[start + i, a]
+        a = b = 0
+        for done in range(0, count, width):
+            for j in range(min(width, count - done)):
+                _pair_rows(x, y, a, b, sign, pairs[j])
+                a, b = (a, b + 1) if b + 1 < r else (a + 1, a + 1)
+            sums, terms = total[done * q :], np.dot(pairs, w, part).ravel()
+            for j in range(len(terms)):
+                sums[j] += terms[j]
+    return total[: count * q].reshape(count, q)
 
 
 class Entries(NamedTuple):
@@ -75,7 +110,7 @@ def sparse_pairs(tensor: Entries, V: Array, first: int, out: Array) -> None:
             if j <= k:
                 doubled(V[j], x)
                 doubled(V[k], y)
-                add_pairs(x, y, tensor.values[e] * (0.5 if j == k else 1.0), 1.0, out[i])
+                add_pairs(x, y, tensor.values[e] * (0.5 if j == k else 1.0), out[i])
 
 
 @kernel
@@ -131,8 +166,7 @@ def multiply(features: Array, coefficients: Array, out: Array) -> None:
     elif len(features) == 2:
         _multiply_two(features, coefficients, out)
     else:
-        # OpenBLAS skips its packing step, which costs a third here, up to a million multiply-adds.
-        rows = 1_000_000 // coefficients.size // 6 * 6 or len(features)
+        rows = _UNPACKED // coefficients.size // 6 * 6 or len(features)
         for first in range(0, len(features), rows):
             np.dot(features[first : first + rows], coefficients.T, out[first : first + rows])
 
