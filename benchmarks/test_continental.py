@@ -65,21 +65,27 @@ def test_memory(record):
     record("peak memory of the process, 70,000 buses", peak, "the limit", 4.0, 1, "GB")
 
 
-def test_screening(race, grid):
-    """The full search runs on both cores too: four faults, two at a time."""
+def test_screening(race, record, benchmark, grid):
+    """Every third fault is searched on the full model, which gets both cores too."""
     buses, system = study.sample_faults(grid, qbt.load_case(CASE), 20), qbt.lift(grid)
-    faults = [qbt.Fault(bus) for bus in buses[::5]]
+    faults = [qbt.Fault(bus) for bus in buses[::3]]
 
-    def full():
-        return parallel_map(lambda fault: qbt.critical_clearing_time(system, fault), faults)
+    times = []
 
+    def full(fault):
+        start, seconds = time.perf_counter(), qbt.critical_clearing_time(system, fault)
+        times.append(time.perf_counter() - start)
+        return seconds
+
+    work, share = "screening 20 faults, 70,000 buses", len(buses) / len(faults)
     found, wanted = race(
-        "screening 20 faults, 70,000 buses",
+        work,
         lambda: qbt.screen(grid, buses),
-        ("qbt's full model (4 faults, times 5)", full, 5),
+        ("qbt's full model, a fault on each core", lambda: parallel_map(full, faults), 5),
         rounds=1,
-        scale=5,
+        scale=share,
         warm=False,
     )
+    record(work, benchmark.stats.stats.min, "the same, one after another", share * sum(times))
     seconds = {row.fault: row.seconds for row in found.rows}
     np.testing.assert_allclose([seconds[fault] for fault in faults], wanted, atol=5e-3)

@@ -28,6 +28,10 @@ _RANK = 32
 _PAIRS_PER_RANK = 5  # column pairs from which a bounded right-hand side is compressed
 
 
+def silent(stage: str, done: int, total: int) -> None:
+    """The default progress callback."""
+
+
 @dataclass(frozen=True, eq=False)
 class Gramians:
     """P ≈ R Rᵀ and Q ≈ S Sᵀ, where R is `reachability` and S is `observability`.
@@ -112,7 +116,7 @@ def gramians(
     n = len(system.B)
     rank = integer("rank", rank) if rank is not None else None if n <= EXACT_STATES else _RANK
     _require_memory(system, int(terms), rank, solver)
-    report = progress or (lambda stage, done, total: None)
+    report = progress or silent
     with serial_blas():
         report("stability", 0, 1)
         if alpha is None:
@@ -126,7 +130,20 @@ def gramians(
         lyapunov = Lyapunov(system._linear, alpha, solver, float(tau), system._blocks)
         series = _Series(system, method, lyapunov, first, higher, rank, report)
         key = method, terms, alpha, tau, residual, rank, solver
-        return system._memo.get("gramians", key, lambda: series.up_to(int(terms)))
+        return system._memo.get("gramians", key, lambda: series.up_to(int(terms), int(terms)))
+
+
+def lean_gramians(system: System, alpha: float, rank: int, residual: float) -> Gramians:
+    """P₁, P₃ and Q₁, for screening: clearing times need P₃, but hardly change without Q₃.
+
+    The caller has checked the stability.
+    """
+    _require_memory(system, 3, rank, "auto")
+    with serial_blas():
+        solver = automatic_solver(system._linear, alpha, residual)
+        lyapunov = Lyapunov(system._linear, alpha, solver, TAU, system._blocks)
+        series = _Series(system, "balanced", lyapunov, residual, residual, rank, silent)
+        return series.up_to(3, observed_terms=1)
 
 
 def _residuals(system: System, alpha: float) -> tuple[float, float]:
@@ -171,7 +188,7 @@ class _Series:
     rank: int | None
     report: Progress
 
-    def up_to(self, terms: int) -> Gramians:
+    def up_to(self, terms: int, observed_terms: int) -> Gramians:
         system, lock = self.system, threading.Lock()
         indices = range(1, terms + 1, 1 if system.N else 2)
         R: dict[int, Array] = {}
@@ -191,7 +208,10 @@ class _Series:
         if self.lyapunov.solver == "adi":
             _shifts.shifts(system._linear, self.lyapunov.alpha)  # on all threads, before they part
         for i in indices:
-            R[i], S[i] = parallel_map(functools.partial(solve, i), (False, True))
+            if i <= observed_terms:
+                R[i], S[i] = parallel_map(functools.partial(solve, i), (False, True))
+            else:
+                R[i] = solve(i, False)
         height = len(system.B) // system._blocks
         rows = slice(system._balanced_block * height, (system._balanced_block + 1) * height)
         return Gramians(

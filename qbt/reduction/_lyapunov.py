@@ -81,7 +81,9 @@ class Lyapunov:
                 f"residual {found:.1e}, not {tol:.1e}; try an alpha above {self.alpha:g}, "
                 "a larger residual, or another solver"
             )
-        return size * factor.factor(), found
+        Z = factor.factor()
+        Z *= size
+        return Z, found
 
 
 def automatic_solver(A: StateMatrix, alpha: float, tol: float) -> str:

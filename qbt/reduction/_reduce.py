@@ -56,7 +56,7 @@ def reduce(
     if order is not None:
         order = integer("order", order)
         _require_memory(system, order, method)
-    report = progress or (lambda stage, done, total: None)
+    report = progress or _gramians.silent
     options = {"terms": terms, "alpha": alpha, "solver": solver}
     options = {name: value for name, value in options.items() if value is not None}
     with serial_blas():

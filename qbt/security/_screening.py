@@ -4,7 +4,7 @@ import functools
 import hashlib
 import math
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,20 +18,17 @@ from qbt.grid._lifted import LiftedSystem, lift
 from qbt.grid._swing import SwingModel
 from qbt.io import _columns as c
 from qbt.io._files import PathLike, check_writable
-from qbt.reduction._gramians import Progress, gramians
+from qbt.reduction._gramians import Progress, gramians, lean_gramians, silent
 from qbt.reduction._reduce import reduce
 from qbt.reduction._stability import check_stability, is_unstable
 from qbt.security._clearing import DRIFT_LIMIT, HORIZON, LONGEST, limits, search
 from qbt.security._table import Row, Screening, ranked, read_journal, write_journal
 from qbt.simulation._executors import run_tasks
 from qbt.systems._memo import Memo
+from qbt.systems._reduced import ReducedModel
 
 ORDER = 40
 _ALPHA = 2.0  # synchronism is decided within a second, and this shift takes a third of the steps
-_ATTEMPTS = (
-    (1.0, 16, 1e-3),
-    (1.5, 32, 1e-4),
-)  # order's factor, rank and residual; the second if need be
 _received = Memo()  # in a worker process: the latest study, whose factorizations its tasks share
 
 
@@ -63,15 +60,25 @@ class _Study:
             grid, grid.equilibrium, np.zeros(n), "coi_angle", [row.fault], self.system.A
         )
         results = []
-        for growth, rank, residual in _ATTEMPTS:
-            factors = gramians(system, alpha=_ALPHA, rank=rank, residual=residual)
-            model = reduce(system, min(round(growth * self.order), n), gramians=factors)
+        for model in self._models(system, min(self.order, n)):
             found = search(model, row.fault, self.longest, self.horizon)
             drift = math.inf if is_unstable(model) else found.drift or 0.0
             results.append(replace(row, seconds=found.seconds, drift=drift))
             if drift <= DRIFT_LIMIT:
                 break
         return min(results, key=lambda result: result.drift or 0.0)
+
+    @staticmethod
+    def _models(system: LiftedSystem, order: int) -> Iterator[ReducedModel]:
+        """A cheap model, and a better one in case the first result is doubtful."""
+        factors = lean_gramians(system, _ALPHA, rank=16, residual=3e-3)
+        model, islands = reduce(system, order, gramians=factors), system._kept()[0].shape[1]
+        for _ in range(2):  # the last few directions of a basis are what makes a model unstable
+            if is_unstable(model):
+                model = reduce(system, max(round(0.9 * model.order), islands), gramians=factors)
+        yield model
+        factors = gramians(system, alpha=_ALPHA, rank=32, residual=1e-4)
+        yield reduce(system, min(round(1.5 * order), len(system.grid.bus)), gramians=factors)
 
     def full(self, row: Row) -> Row:
         found = search(self.system, row.fault, self.longest, self.horizon)
@@ -115,7 +122,7 @@ def screen(
     journal = None if table is None else table.with_name(table.name + ".journal")
     digest = study.digest()
     rows = {} if journal is None else read_journal(journal, digest)
-    report = progress or (lambda stage, done, total: None)
+    report = progress or silent
 
     def result(finished: bool = False) -> Screening:
         found = Screening(grid.name, study.longest, ranked(rows[f] for f in listed if f in rows))
