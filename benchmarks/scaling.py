@@ -19,7 +19,7 @@ CASES = (
 
 def measure(case: str) -> dict[str, float]:
     """The SM model of the three-machine study, at order 40. Call it in a fresh process."""
-    qbt.reduce(study.system(study.grid("case300", "sm")), 10)  # loads the libraries and kernels
+    qbt.reduce(study.system(study.grid("case118", "sm")), 10)  # loads the libraries and kernels
     idle, grid = processes.peak_gigabytes(), study.grid(case, "sm")
     start = time.perf_counter()
     qbt.reduce(study.system(grid), 40)

@@ -108,7 +108,9 @@ def print_table(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> No
         table.add_row(*map(str, row))
     console = Console(markup=False, highlight=False, emoji=False)
     console.width = console.width if console.is_terminal else 1000
-    console.print(table)
+    with console.capture() as capture:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in capture.get().splitlines()))
 
 
 def print_json(content: Any) -> None:
