@@ -76,7 +76,7 @@ def test_adi_against_the_dense_solver(race, case):
 def seconds(case):
     """The best times of a reduction and of a product of the Hessian."""
     grid, times = study.grid(case, "sm"), []
-    hessian, X = qbt.lift(grid).hessian, np.ones((4 * len(grid.bus), 32))
+    hessian, X = qbt.lift(grid).hessian, np.ones((4 * len(grid.bus), 40))
     for work in lambda: qbt.reduce(study.system(grid), 40), lambda: hessian.project(X, X):
         for _ in range(4):
             start = time.perf_counter()

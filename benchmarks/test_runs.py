@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 import qbt
 from benchmarks import processes, study
 from benchmarks.study import LOOSE, STEP, T
+from qbt._threads import parallel_map
 
 large = pytest.mark.large
 
@@ -77,6 +78,21 @@ def test_break_even(race, case, order):
     work, reduced = f"reduced run, order {order}, {case} SM", qbt.reduce(system, order)
     found, wanted = race(work, step(reduced), ("qbt's full run", step(system), None))
     assert np.linalg.norm(found - wanted) < 0.05 * np.linalg.norm(wanted)
+
+
+@large
+@pytest.mark.filterwarnings("ignore::qbt.QbtWarning")
+@pytest.mark.parametrize("case", ["case118", "case1354pegase", "case_ACTIVSg2000"])
+def test_screening_break_even(race, case):
+    grid = study.grid(case, "sm")
+    buses, system = study.sample_faults(grid, qbt.load_case(case), 20), qbt.lift(grid)
+
+    def full():
+        return parallel_map(lambda bus: qbt.critical_clearing_time(system, qbt.Fault(bus)), buses)
+
+    work, rival = f"screening 20 faults, {case} SM", ("qbt's full model", full, None)
+    found, wanted = race(work, lambda: qbt.screen(grid, buses), rival, rounds=2, warm=False)
+    np.testing.assert_allclose([row.seconds for row in found.rows], sorted(wanted), atol=5e-3)
 
 
 @pytest.mark.parametrize(

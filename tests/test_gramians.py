@@ -12,6 +12,7 @@ from benchmarks import baselines
 from qbt import _memory
 from qbt.reduction import _pymor
 from qbt.reduction._compression import ColumnSum, compress
+from qbt.reduction._gramians import lean_gramians
 from tests.grids import five_bus, reference, relative
 
 
@@ -55,6 +56,16 @@ def test_terms_up_to_the_fifth(form, solver, alpha):
     assert_terms(factors, (P, Q), [1, 3, 5], blocks=4)
     assert relative(factors.reachability @ factors.reachability.T, sum(P.values())) < 1e-6
     assert relative(factors.observability @ factors.observability.T, sum(Q.values())) < 1e-6
+
+
+def test_lean_gramians_are_the_frequency_block_of_the_dense_terms():
+    grid = qbt.swing_model(five_bus(), "sm")
+    system, (A, H, _) = qbt.lift(grid), baselines.lifted_matrices(grid, grid.equilibrium)
+    factors = lean_gramians(system, 2.0, rank=20, residual=1e-10)
+    P, Q = dense_terms(A - 2 * np.eye(20), H, system.B, system.C, [], 3)
+    R, S = factors.reachability_terms, factors.observability_terms
+    for Z, term in (R[1], P[1]), (R[3], P[3]), (S[1], Q[1]):
+        assert relative(Z @ Z.T, term[5:10, 5:10]) < 1e-6
 
 
 @pytest.mark.parametrize(

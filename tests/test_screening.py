@@ -151,3 +151,12 @@ def test_dask_cluster_that_loses_a_worker(grid, screened, rom, tmp_path):
 def test_clearing_times_of_120_faults():
     _, _, reduced, full, _ = zip(*accuracy.clearing_times(), strict=True)
     assert len(full) >= 100 and np.isclose(reduced, full, 0, 5.5e-3).mean() >= 0.95
+
+
+@pytest.mark.parametrize(("rate", "doubted"), [(0.01, False), (0.1, True)])
+def test_a_growing_mode_marks_the_result(monkeypatch, rate, doubted):
+    grid = qbt.swing_model("case9")
+    kind = type(qbt.reduce(qbt.lift(grid), 3))
+    monkeypatch.setattr(kind, "_eigenvalues", lambda _: np.array([rate, -1 + 10j]))
+    (row,) = qbt.screen(grid, [7]).rows
+    assert (row.drift == np.inf) == ("confirm it" in row.note) == doubted

@@ -1,5 +1,6 @@
 """The coupling matrix M = −hs + i·hc, as stored rows or through the network's sparse LU."""
 
+import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -82,6 +83,7 @@ class NetworkForm(Coupling):
     _b: Array
     _g: Array
 
+    @functools.cached_property
     def _sandwich(self) -> Sandwich:
         return self._lu.sandwich(self._g, -self._a[None], self._at[None], self._b[None])
 
@@ -93,7 +95,7 @@ class NetworkForm(Coupling):
         return M
 
     def _apply(self, Z: Array, transpose: bool = False) -> Array:
-        return _sparse_lu.apply(self._sandwich(), Z, transpose)
+        return _sparse_lu.apply(self._sandwich, Z, transpose)
 
     def _rotated(self, z: Array) -> "NetworkForm":
         return replace(self, _a=self._a * z.conj(), _b=self._b * z)

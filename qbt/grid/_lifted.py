@@ -140,7 +140,7 @@ class LiftedSystem(System):
         inputs, work = (rows, columns, self._inputs[rows, columns]), np.empty((2, n), complex)
         grid = Oscillators(m, d, net, M1, inputs, p.copy(), q.copy(), work[0], work[1])
         if isinstance(self._coupling, NetworkForm):
-            M = self._coupling._sandwich()
+            M = self._coupling._sandwich
             return SwingByNetwork(grid, M, np.empty(len(M.pivots), complex))
         stored = np.require(self._coupling._dense(), requirements=["C", "W"]).view(float)
         return SwingByRows(grid, stored, np.empty((2, 2 * n)), np.empty((2, n)))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qbt._checks import Array
-from qbt._threads import parallel_ranges
+from qbt._threads import parallel_map, parallel_ranges
 from qbt.grid import _hessian_kernels as kernels
 from qbt.grid._coupling import Coupling, NetworkForm
 from qbt.systems._contracts import BuiltInHessian, Solve, StateMatrix
@@ -103,7 +103,7 @@ class SwingHessian(BuiltInHessian):
             Q = self._coupled(Y)
             parallel_ranges(lambda i, j: kernels.product(X, Y, P, Q, m, i, j, rows), n, out.size)
         elif isinstance(self._coupling, NetworkForm):
-            M = self._coupling._sandwich()
+            M = self._coupling._sandwich
             parallel_ranges(
                 lambda a, b: kernels.mode2_by_network(X, Y, P, m, M, a, b, rows),
                 X.shape[2],
@@ -120,8 +120,12 @@ class SwingHessian(BuiltInHessian):
     def _project(self, W: Array, V: Array) -> Array:
         W, V = _blocks(W), _blocks(V)
         _, omega, s, c = V
-        return (
-            project_products(-self._m[:, None] * W[1], [c, s], list(self._coupled(V)))
-            + project_products(W[2], [c], [omega])
-            - project_products(W[3], [s], [omega])
-        )
+
+        def power() -> Array:
+            return project_products(-self._m[:, None] * W[1], [c, s], list(self._coupled(V)))
+
+        def rotation() -> Array:
+            return project_products(W[2], [c], [omega]) - project_products(W[3], [s], [omega])
+
+        # The two cost about the same, and one long task for each thread beats many short ones.
+        return np.add(*parallel_map(lambda part: part(), (power, rotation)))

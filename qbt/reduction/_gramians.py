@@ -1,6 +1,7 @@
 """The series of Gramians of a quadratic system (Benner and Goyal), as low-rank factors."""
 
 import functools
+import itertools
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -21,6 +22,7 @@ from qbt.systems._system import System
 
 #: progress(stage, done, total)
 Progress = Callable[[str, int, int], None]
+Terms = dict[int, Array]
 
 EXACT_STATES = 1000  # up to here, no rank is bounded unless the user bounds it
 _DAMPING = 0.3  # "balanced" scales the third factor to this share of the first
@@ -130,20 +132,19 @@ def gramians(
         lyapunov = Lyapunov(system._linear, alpha, solver, float(tau), system._blocks)
         series = _Series(system, method, lyapunov, first, higher, rank, report)
         key = method, terms, alpha, tau, residual, rank, solver
-        return system._memo.get("gramians", key, lambda: series.up_to(int(terms), int(terms)))
+        return system._memo.get("gramians", key, lambda: series.up_to(int(terms)))
 
 
 def lean_gramians(system: System, alpha: float, rank: int, residual: float) -> Gramians:
     """P₁, P₃ and Q₁, for screening: clearing times need P₃, but hardly change without Q₃.
 
-    The caller has checked the stability.
+    The factors hold only the rows that are balanced. The caller has checked the stability.
     """
     _require_memory(system, 3, rank, "auto")
     with serial_blas():
         solver = automatic_solver(system._linear, alpha, residual)
         lyapunov = Lyapunov(system._linear, alpha, solver, TAU, system._blocks)
-        series = _Series(system, "balanced", lyapunov, residual, residual, rank, silent)
-        return series.up_to(3, observed_terms=1)
+        return _Series(system, "balanced", lyapunov, residual, residual, rank, silent).lean()
 
 
 def _residuals(system: System, alpha: float) -> tuple[float, float]:
@@ -187,40 +188,54 @@ class _Series:
     higher_tol: float
     rank: int | None
     report: Progress
+    residuals: list[float] = field(default_factory=list)
 
-    def up_to(self, terms: int, observed_terms: int) -> Gramians:
+    def up_to(self, terms: int) -> Gramians:
         system, lock = self.system, threading.Lock()
         indices = range(1, terms + 1, 1 if system.N else 2)
-        R: dict[int, Array] = {}
-        S: dict[int, Array] = {}
-        residuals: list[float] = []
+        R: Terms = {}
+        S: Terms = {}
 
         def solve(i: int, observed: bool) -> Array:
-            B = self._source(i, R, S if observed else None)
-            tol = self.first_tol if i == 1 else self.higher_tol
-            factor, residual = self.lyapunov.solve(B, observed, tol, _kept_rank(self.rank, i))
+            factor = self._solve(i, R, S if observed else None)
             with lock:
-                residuals.append(residual)
-                self.report("Gramians", len(residuals), 2 * len(indices))
-            return frozen(factor)
+                self.report("Gramians", next(done), 2 * len(indices))
+            return factor
 
+        done = itertools.count(1)
         self.report("Gramians", 0, 2 * len(indices))
         if self.lyapunov.solver == "adi":
             _shifts.shifts(system._linear, self.lyapunov.alpha)  # on all threads, before they part
         for i in indices:
-            if i <= observed_terms:
-                R[i], S[i] = parallel_map(functools.partial(solve, i), (False, True))
-            else:
-                R[i] = solve(i, False)
-        height = len(system.B) // system._blocks
-        rows = slice(system._balanced_block * height, (system._balanced_block + 1) * height)
+            R[i], S[i] = parallel_map(functools.partial(solve, i), (False, True))
+        return self._result(R, S, system._blocks, self._rows)
+
+    def lean(self) -> Gramians:
+        R, S = {1: self._solve(1, {}, None)}, {1: self._solve(1, {}, {}, self._rows)}
+        R = {1: R[1][self._rows], 3: self._solve(3, R, None, self._rows)}
+        return self._result(R, S, 1, slice(None))
+
+    @property
+    def _rows(self) -> slice:
+        height, block = len(self.system.B) // self.system._blocks, self.system._balanced_block
+        return slice(block * height, (block + 1) * height)
+
+    def _solve(self, i: int, R: Terms, S: Terms | None, block: slice | None = None) -> Array:
+        """The factor of Pᵢ, or of Qᵢ if S is given."""
+        B, tol = self._source(i, R, S), self.first_tol if i == 1 else self.higher_tol
+        rank = _kept_rank(self.rank, i)
+        factor, residual = self.lyapunov.solve(B, S is not None, tol, rank, block)
+        self.residuals.append(residual)
+        return frozen(factor)
+
+    def _result(self, R: Terms, S: Terms, blocks: int, rows: slice) -> Gramians:
         return Gramians(
-            self.method, self.lyapunov.alpha, terms, max(residuals), R, S,
-            system._blocks, rows, self.lyapunov.tau, fingerprint(system),
+            self.method, self.lyapunov.alpha, max(R), max(self.residuals), R, S,
+            blocks, rows, self.lyapunov.tau, fingerprint(self.system),
         )  # fmt: skip
 
-    def _source(self, i: int, R: dict[int, Array], S: dict[int, Array] | None) -> Array:
-        """The factor on the right-hand side for Pᵢ, or for Qᵢ if S is given."""
+    def _source(self, i: int, R: Terms, S: Terms | None) -> Array:
+        """The factor on the right-hand side."""
         if i == 1:
             return self.system._forcing(self.method) if S is None else self.system._observed()
         n, tau = len(self.system.B), max(self.lyapunov.tau, 1e-3 * self.higher_tol)
@@ -229,9 +244,7 @@ class _Series:
             total.add(block)
         return total.factor()[:, : self.rank]
 
-    def _contributions(
-        self, i: int, R: dict[int, Array], S: dict[int, Array] | None
-    ) -> Iterator[Array]:
+    def _contributions(self, i: int, R: Terms, S: Terms | None) -> Iterator[Array]:
         """Nₖ Rᵢ₋₁ and H(Rₖ ⊗ Rᵢ₋₁₋ₖ), or Nₖᵀ Sᵢ₋₁ and H⁽²⁾(Rₖ ⊗ Sᵢ₋₁₋ₖ)."""
         system = self.system
         for N in system.N:

@@ -48,20 +48,22 @@ class Lyapunov:
     tau: float
     blocks: int
 
-    def solve(self, B: Array, transpose: bool, tol: float, rank: int | None) -> tuple[Array, float]:
-        """A compressed factor of P, and the true residual before compression."""
+    def solve(
+        self, B: Array, transpose: bool, tol: float, rank: int | None, block: slice | None = None
+    ) -> tuple[Array, float]:
+        """A compressed factor of P, or one block of its rows, and the true residual of all rows."""
         from qbt.reduction import _pymor
 
-        B = compress(B, max(self.tau, 1e-3 * tol))
+        B, rows = compress(B, max(self.tau, 1e-3 * tol)), block or slice(None)
         if not B.any():
-            return B[:, :0], 0.0
+            return B[rows, :0], 0.0
         size = np.linalg.norm(B[:, 0])
         B = B / size  # higher terms can be near overflow
-        factor = ColumnSum(len(B), self.tau, rank, self.blocks)
+        factor = ColumnSum(len(B[rows]), self.tau, rank, 1 if block else self.blocks)
         residual = _TrueResidual(self.A, self.alpha, B, transpose)
 
         def take(Z: Array) -> None:
-            factor.add(Z)
+            factor.add(Z[rows])
             residual.add(Z)
 
         if self.solver == "adi":

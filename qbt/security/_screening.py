@@ -18,7 +18,7 @@ from qbt.grid._lifted import LiftedSystem, lift
 from qbt.grid._swing import SwingModel
 from qbt.io import _columns as c
 from qbt.io._files import PathLike, check_writable
-from qbt.reduction._gramians import Progress, gramians, lean_gramians, silent
+from qbt.reduction._gramians import Progress, lean_gramians, silent
 from qbt.reduction._reduce import reduce
 from qbt.reduction._stability import check_stability, is_unstable
 from qbt.security._clearing import DRIFT_LIMIT, HORIZON, LONGEST, limits, search
@@ -29,6 +29,7 @@ from qbt.systems._reduced import ReducedModel
 
 ORDER = 40
 _ALPHA = 2.0  # synchronism is decided within a second, and this shift takes a third of the steps
+_GROWTH = 0.1  # a mode that grows by less than this over a whole run cannot decide it
 _received = Memo()  # in a worker process: the latest study, whose factorizations its tasks share
 
 
@@ -62,22 +63,25 @@ class _Study:
         results = []
         for model in self._models(system, min(self.order, n)):
             found = search(model, row.fault, self.longest, self.horizon)
-            drift = math.inf if is_unstable(model) else found.drift or 0.0
+            drift = math.inf if self._unstable(model) else found.drift or 0.0
             results.append(replace(row, seconds=found.seconds, drift=drift))
             if drift <= DRIFT_LIMIT:
                 break
         return min(results, key=lambda result: result.drift or 0.0)
 
-    @staticmethod
-    def _models(system: LiftedSystem, order: int) -> Iterator[ReducedModel]:
+    def _unstable(self, model: ReducedModel) -> bool:
+        growth = model._eigenvalues().real.max() * (self.longest + self.horizon)
+        return growth > _GROWTH and is_unstable(model)
+
+    def _models(self, system: LiftedSystem, order: int) -> Iterator[ReducedModel]:
         """A cheap model, and a better one in case the first result is doubtful."""
         factors = lean_gramians(system, _ALPHA, rank=16, residual=3e-3)
         model, islands = reduce(system, order, gramians=factors), system._kept()[0].shape[1]
         for _ in range(2):  # the last few directions of a basis are what makes a model unstable
-            if is_unstable(model):
+            if self._unstable(model):
                 model = reduce(system, max(round(0.9 * model.order), islands), gramians=factors)
         yield model
-        factors = gramians(system, alpha=_ALPHA, rank=32, residual=1e-4)
+        factors = lean_gramians(system, _ALPHA, rank=32, residual=1e-4)
         yield reduce(system, min(round(1.5 * order), len(system.grid.bus)), gramians=factors)
 
     def full(self, row: Row) -> Row:
