@@ -69,12 +69,11 @@ def test_screening(race, record, benchmark, grid):
     """Every third fault is searched on the full model, which gets both cores too."""
     buses, system = study.sample_faults(grid, qbt.load_case(CASE), 20), qbt.lift(grid)
     faults = [qbt.Fault(bus) for bus in buses[::3]]
-
-    times = []
+    times = {fault: [] for fault in faults}
 
     def full(fault):
         start, seconds = time.perf_counter(), qbt.critical_clearing_time(system, fault)
-        times.append(time.perf_counter() - start)
+        times[fault].append(time.perf_counter() - start)
         return seconds
 
     work, share = "screening 20 faults, 70,000 buses", len(buses) / len(faults)
@@ -82,10 +81,11 @@ def test_screening(race, record, benchmark, grid):
         work,
         lambda: qbt.screen(grid, buses),
         ("qbt's full model, a fault on each core", lambda: parallel_map(full, faults), 5),
-        rounds=1,
+        rounds=2,
         scale=share,
         warm=False,
     )
-    record(work, benchmark.stats.stats.min, "the same, one after another", share * sum(times))
+    serial = share * sum(map(min, times.values()))
+    record(work, benchmark.stats.stats.min, "the same, one after another", serial)
     seconds = {row.fault: row.seconds for row in found.rows}
     np.testing.assert_allclose([seconds[fault] for fault in faults], wanted, atol=5e-3)
