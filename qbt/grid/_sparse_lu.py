@@ -13,6 +13,8 @@ from qbt._threads import parallel_ranges
 from qbt.grid import _sparse_kernels as kernels
 from qbt.grid._sparse_kernels import PANEL, Sandwich, Triangle
 
+_STRETCH = 512  # updates
+
 
 def apply(S: Sandwich, Z: Array, transpose: bool = False) -> Array:
     """S Z or Sᵀ Z, in Fortran order like all tall blocks of a reduction."""
@@ -41,6 +43,12 @@ def _triangle(factor: sp.sparray, scale: Array | None) -> Triangle:
         return Triangle(factor.indices[keep].astype(np.uint32), node[keep], factor.data[keep])
     node, keep = node[keep[::-1]], keep[::-1]
     return Triangle(node, factor.indices[keep].astype(np.uint32), factor.data[keep] * scale[node])
+
+
+def _interleaved(upper: Triangle) -> Triangle:
+    """By columns within short stretches, so that an update need not wait for the one before it."""
+    order = np.lexsort((-upper.source.astype(np.int64), np.arange(len(upper.value)) // _STRETCH))
+    return Triangle(*(part[order] for part in upper))
 
 
 def _superlu(matrix: sp.sparray, ordering: str, name: str) -> SuperLU:
@@ -88,7 +96,10 @@ class SparseLU:
         U = lu.U.tocsr()
         pivots = 1 / U.diagonal()
         rows, columns = (perm[place].astype(np.uint32) for perm in (lu.perm_r, lu.perm_c))
-        return cls(_triangle(lu.L, None), pivots, _triangle(U, pivots), rows, columns)
+        upper = _triangle(U, pivots)
+        if not ordered:  # the network's own LU serves single vectors; panels gain nothing
+            upper = _interleaved(upper)
+        return cls(_triangle(lu.L, None), pivots, upper, rows, columns)
 
     @property
     def entries(self) -> int:
