@@ -86,6 +86,6 @@ def test_screening(race, record, benchmark, grid):
         warm=False,
     )
     serial = share * sum(map(min, times.values()))
-    record(work, benchmark.stats.stats.min, "the same, one after another", serial)
+    record(work, benchmark.stats.stats.min, "the same, one after another", serial, 5)
     seconds = {row.fault: row.seconds for row in found.rows}
     np.testing.assert_allclose([seconds[fault] for fault in faults], wanted, atol=5e-3)
