@@ -108,3 +108,15 @@ def test_mistakes_get_one_message(run, line, message, monkeypatch):
     status, out, err = run("", *(MODEL if word == "MODEL" else word for word in line.split()))
     assert status != 0 and out == ""
     assert err.startswith("qbt: error: ") and message in err and err.count("qbt: ") == 1
+
+
+def test_the_estimated_columns_are_named(run, tmp_path):
+    (tmp_path / "m.csv").write_text("bus,x_d,H\n1,0.06,23\n2,0.12,6\n3,0.18,\n")
+    status, out, _ = run("screen case9 --model SM --machines m.csv --buses 8")
+    assert status == 0 and "3 of 3 generators (H for 1, D for 3)" in out
+
+
+def test_a_long_run_is_sampled_as_densely_and_a_late_end_is_remarked(run):
+    status, _, err = run("simulate --duration 20 --until 150 --csv y.csv", MODEL)
+    assert status == 0 and "--until is 150 seconds" in err
+    assert len(np.loadtxt("y.csv", delimiter=",", skiprows=1)) == 2001

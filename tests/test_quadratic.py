@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 import qbt
 from benchmarks import baselines
@@ -152,3 +153,16 @@ def test_a_fine_mesh_keeps_its_slow_modes():
 def test_a_stiff_system_reduces_to_a_tolerance():
     rom = qbt.reduce(qbt.QuadraticSystem(*chafee_infante.matrices(300)), tol=1e-2)
     assert rom.order < 30 and rom.error <= 1e-2
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e-12, 1e-20])
+def test_tiny_states_keep_their_accuracy(scale):
+    rod = 50 * (np.eye(30, k=1) + np.eye(30, k=-1) - 2 * np.eye(30))
+    heat, middle = 50 * np.eye(30, 1), np.eye(1, 30, 15)
+    wanted = np.hstack([middle @ np.linalg.solve(rod, expm(rod * t) @ heat - heat) for t in T])
+    system = qbt.QuadraticSystem(rod, None, heat * scale, middle / scale)
+    rom = qbt.reduce(system, 12, measure=True)
+    for model, states in (system, False), (system, True), (rom, False):
+        assert relative(model.simulate(T, [1], states=states).outputs, wanted) < 1e-6
+    assert relative(qbt.ensemble(rom, T, [[1], [2]]).outputs[1], 2 * wanted) < 1e-6
+    assert rom.error < 1e-6

@@ -135,3 +135,22 @@ def test_measures():
         qbt.max_error(one, scalar(0).simulate(2 * t))
     with pytest.raises(qbt.InputError, match="states=True"):
         qbt.identity_error(one)
+
+
+def test_bus_numbers_may_be_the_floats_of_a_case():
+    case = qbt.load_case("case39")
+    grid, buses = qbt.swing_model(case), case.gen[:, 0]
+    found, wanted = (qbt.lift(grid, inputs=b, outputs=b) for b in (buses[:2], [30, 31]))
+    assert np.array_equal(found.B, wanted.B) and np.array_equal(found.C, wanted.C)
+    assert qbt.Fault(buses[0], trip=case.branch[0, :2]) == qbt.Fault(30, trip=(1, 2))
+    assert qbt.lift(grid, inputs=np.ones(10), outputs=np.eye(10)[0]).B.shape == (40, 1)
+    for ports in {"inputs": buses}, {"outputs": list(buses)}:
+        with pytest.raises(qbt.InputError, match="buses or weights"):
+            qbt.lift(grid, **ports)
+
+
+def test_runs_with_swapped_outputs_are_not_compared():
+    grid = qbt.swing_model("case9")
+    runs = [qbt.lift(grid, outputs=buses).simulate([0, 1], [0.1]) for buses in ([1, 2], [2, 1])]
+    with pytest.raises(qbt.InputError, match="different orders"):
+        qbt.l2_error(*runs)

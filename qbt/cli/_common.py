@@ -15,6 +15,7 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedCo
 from rich.table import Table
 
 import qbt
+from qbt._checks import choice
 from qbt.io._files import check_writable
 
 #: Repeat the flag, or give several values with spaces or commas.
@@ -30,7 +31,7 @@ class GridOptions:
     Parameters
     ----------
     model
-        Effective network (generators only) or synchronous motor (loads too).
+        en, the effective network (generators only), or sm, synchronous motors (loads too).
     convention
         How missing machine data is estimated.
     machines
@@ -39,16 +40,25 @@ class GridOptions:
         The grid's frequency in Hz; 60 unless the case says otherwise.
     """
 
-    model: Literal["en", "sm"] = "en"
+    model: str = "en"
     convention: Literal["physical", "pg_sync"] = "physical"
     machines: Path | None = None
     frequency: float | None = None
 
     def build(self, case: Any) -> "qbt.SwingModel":
+        choice("--model", self.model, ("en", "sm"))
         return qbt.swing_model(case, **vars(self))
 
 
 DEFAULT_GRID = GridOptions()
+
+
+def estimates(grid: "qbt.SwingModel") -> str:
+    text = f"estimated for {grid.estimated} of {grid.generators} generators"
+    counts = zip(("x_d", "H", "D"), grid._estimated_columns, strict=True)
+    if parts := [f"{name} for {count}" for name, count in counts if count]:
+        text += f" ({', '.join(parts)})"
+    return text
 
 
 def split(values: Iterable[str] | None) -> list[str]:

@@ -26,7 +26,7 @@ def info(case: str, /, *, grid: GridOptions = DEFAULT_GRID, as_json: Json = Fals
         solved, live = network.case, network.topology
         bus = solved.bus[live.buses]
         report |= {
-            "model": grid.model,
+            "model": swing._recipe["model"],
             "oscillators_en": count_oscillators(network, "en", grid.convention),
             "oscillators_sm": count_oscillators(network, "sm", grid.convention),
             "buses": len(bus),

@@ -48,7 +48,7 @@ def reduce(
     method
         The recipe of balanced truncation, or POD.
     inputs
-        Buses where power is added. By default one input scales every oscillator's power F.
+        Buses where power is added. By default one input scales every oscillator's net power F.
     outputs
         BUS (its angle), frequency:BUS, relative_angle:BUS, mean_angle (the default),
         mean_frequency, coi_angle or coi_frequency.
@@ -108,12 +108,16 @@ def reduce(
         "probes": errors,
         "seconds": stages.seconds,
     }
-    (_common.print_json if as_json else _print)(report)
+    if as_json:
+        _common.print_json(report)
+    else:
+        _print(report, _common.estimates(swing))
 
 
 def _describe(probe: dict[str, Any]) -> str:
     if "fault" in probe:
-        return f"{probe['fault']}, cleared after {probe['clear']:g} s"
+        verb = "" if probe["fault"].bus is None else "cleared "
+        return f"{probe['fault']}, {verb}after {probe['clear']:g} s"
     times, values = probe["u"].times, probe["u"].values[0]
     moved = np.flatnonzero(values)
     levels = ", ".join(f"u{k + 1} = {values[k]:.3g}" for k in moved[:3]) + ", ..." * (
@@ -122,14 +126,11 @@ def _describe(probe: dict[str, Any]) -> str:
     return f"step, {levels}" if len(times) == 1 else f"pulse of {times[1]:g} s, {levels}"
 
 
-def _print(report: dict[str, Any]) -> None:
+def _print(report: dict[str, Any], estimates: str) -> None:
     source = (report[key] for key in ("case", "model", "convention") if key in report)
     rows = [
         ("grid", ", ".join(source)),
-        (
-            "machine data",
-            f"estimated for {report['estimated']} of {report['generators']} generators",
-        ),
+        ("machine data", estimates),
         (
             "full model",
             f"{report['oscillators']:,} oscillators, {report['states']:,} lifted states",
@@ -161,8 +162,8 @@ def _plot(path: Path, rom: "qbt.ReducedModel", results: list[tuple[str, Any, Any
                 top.plot(run.t, run.outputs[k], "k--", lw=1, label=None if k else "reduced")
                 bottom.plot(run.t, run.outputs[k] - full.outputs[k], f"C{k}", lw=1)
             top.set(title=text, ylabel=axis_label(labels))
-            bottom.set(xlabel="time [s]", ylabel="reduced − full")
-            bottom.set_title(f"relative error {qbt.l2_error(run, full):.1e}")
+            bottom.set(xlabel="time [s]", ylabel=f"reduced − full: {axis_label(labels)}")
+            bottom.set_title(f"relative L2 error {qbt.l2_error(run, full):.1e}")
             bottom.ticklabel_format(axis="y", scilimits=(-2, 3))
             if column == 0:
                 top.legend(frameon=False, fontsize="small")
@@ -172,7 +173,8 @@ def _plot(path: Path, rom: "qbt.ReducedModel", results: list[tuple[str, Any, Any
         used -= rom.settings.get("kept", 0)
         index = np.arange(1, len(values) + 1)
         if len(values):
-            axes.semilogy(index[:used], values[:used], "o", ms=4, label="kept")
+            label = "kept" + ", beside the rigid rotation" * bool(rom.settings.get("kept"))
+            axes.semilogy(index[:used], values[:used], "o", ms=4, label=label)
             axes.semilogy(index[used:], values[used:], ".", color="0.6", label="truncated")
             axes.legend(frameon=False)
         axes.set(title="singular values (no error bound)", xlabel="index")

@@ -70,7 +70,9 @@ def screen(
         raise qbt.QbtError("no fault could be screened")
     if plot:
         result.plot(plot)
-    print(f"Machine data is estimated for {swing.estimated} of {swing.generators} generators.")
+    print(f"Machine data is {_common.estimates(swing)}.")
+    if swing.estimated:
+        print("Estimates, of D above all, can make clearing times far too hopeful.")
     rows = (
         (
             rank,

@@ -9,6 +9,7 @@ from cyclopts import Parameter
 import qbt
 from qbt import _memory
 from qbt._checks import integer, number
+from qbt._errors import warn
 from qbt.cli import _common
 from qbt.io._plots import axis_label, figure, literal, picture_format
 
@@ -22,7 +23,7 @@ def simulate(
     fault: str | None = None,
     clear: float | None = None,
     duration: float = 5.0,
-    samples: int = 501,
+    samples: int | None = None,
     csv: Path | None = None,
     plot: Path | None = None,
 ) -> None:
@@ -43,7 +44,7 @@ def simulate(
     duration
         Seconds to run.
     samples
-        Times at which the outputs are written.
+        Times at which the outputs are written; by default 100 a second, and at least 501.
     csv
         Write time and outputs.
     plot
@@ -57,8 +58,14 @@ def simulate(
     signal = (
         levels if until is None else qbt.Steps([0, number("until", until)], [levels, 0 * levels])
     )
+    duration = number("duration", duration)
+    for flag, end in ("--until", until), ("--clear", clear):
+        if end is not None and end >= duration:
+            warn(f"{flag} is {end:g} seconds, but the run ends at {duration:g}")
+    if samples is None:
+        samples = round(np.clip(100 * duration, 500, 100_000)) + 1
     _memory.require(integer("samples", samples, 2) * len(rom.A), "this run", "lower --samples")
-    t = np.linspace(0, number("duration", duration), samples)
+    t = np.linspace(0, duration, samples)
     run = rom.simulate(t, signal, fault=_common.fault(fault) if fault else None, clear=clear)
     if csv:
         run.to_csv(csv)
@@ -74,7 +81,7 @@ def simulate(
     rows = zip(run.labels, peaks, run.outputs[:, -1], strict=True)
     _common.print_table(
         ((label, f"{peak:.6g}", f"{last:.6g}") for label, peak, last in rows),
-        ("output", "peak", f"at {duration:g} s"),
+        ("output", "largest sample", f"at {duration:g} s"),
     )
 
 

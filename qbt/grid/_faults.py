@@ -42,9 +42,9 @@ class Fault:
             raise InputError("impedance must not be zero; 1e-6j is as good as a bolted fault")
         object.__setattr__(self, "impedance", complex(z))
         if self.bus is not None:
-            object.__setattr__(self, "bus", integer("bus", self.bus, 0))
+            object.__setattr__(self, "bus", _bus_number("bus", self.bus))
         if isinstance(self.trip, tuple | list | np.ndarray) and len(self.trip) in (2, 3):
-            ends = sorted(integer("a bus of trip", end, 0) for end in self.trip[:2])
+            ends = sorted(_bus_number("a bus of trip", end) for end in self.trip[:2])
             circuit = [integer("the circuit of trip", k) for k in self.trip[2:]]
             object.__setattr__(self, "trip", (*ends, *circuit))
         elif self.trip is not None:
@@ -58,6 +58,13 @@ class Fault:
         if self.trip is not None:
             parts.append(f"trip of branch {self.trip}")
         return " and ".join(parts)
+
+
+def _bus_number(name: str, value: Any) -> int:
+    """A case's tables hold bus numbers as floats."""
+    return integer(
+        name, int(value) if isinstance(value, float) and value.is_integer() else value, 0
+    )
 
 
 def to_json(fault: Fault) -> dict[str, Any]:

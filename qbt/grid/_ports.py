@@ -15,15 +15,25 @@ _WHOLE_GRID = ("mean_angle", "mean_frequency", "coi_angle", "coi_frequency")
 _AT_A_BUS = ("angle", "relative_angle", "frequency")
 
 
-def _names(given: Any) -> list[str] | None:
-    """The entries of a list of names or bus numbers; None for anything else."""
-    if isinstance(given, np.ndarray) and given.dtype.kind in "iuU" and given.ndim <= 1:
+def _names(grid: SwingModel, given: Any, lengths: tuple[int, ...]) -> list[str] | None:
+    """The entries of a list of names or bus numbers; None for weights, which have `lengths`."""
+    if isinstance(given, np.ndarray) and given.dtype.kind in "iuUf" and given.ndim <= 1:
         given = given.tolist()
     entries = list(given) if isinstance(given, list | tuple | range) else [given]
     if not entries:
         raise InputError("inputs and outputs must not be empty")
     if all(isinstance(entry, str | numbers.Integral) for entry in entries):
         return [str(entry).strip().lower() for entry in entries]
+    # A case's tables hold bus numbers as floats.
+    if not all(isinstance(entry, numbers.Real) and float(entry).is_integer() for entry in entries):
+        return None
+    if len(entries) not in lengths:
+        return [str(int(entry)) for entry in entries]
+    if np.isin(entries, grid.bus).all() and set(entries) != {1}:
+        raise InputError(
+            "these inputs or outputs could be buses or weights: "
+            "pass integers for buses, or a two-dimensional array for weights"
+        )
     return None
 
 
@@ -58,8 +68,8 @@ def _shares(grid: SwingModel, oscillators: Array | slice) -> Array:
 def read_inputs(grid: SwingModel, inputs: Any) -> tuple[Array, tuple[str, ...]]:
     """(oscillators, m) power for u = 1, and labels. Machines of one bus share by inertia."""
     if inputs is None:
-        return grid.power[:, None].copy(), ("relative change of F",)
-    if (names := _names(inputs)) is None:
+        return grid.power[:, None].copy(), ("relative change of every net power F",)
+    if (names := _names(grid, inputs, (len(grid.bus),))) is None:
         matrix = columns("inputs", inputs, len(grid.bus))
         if not matrix.size:
             raise InputError("inputs must have at least one column")
@@ -72,7 +82,8 @@ def read_inputs(grid: SwingModel, inputs: Any) -> tuple[Array, tuple[str, ...]]:
 def read_outputs(grid: SwingModel, outputs: Any) -> tuple[Array, tuple[str, ...]]:
     """(p, 2 · oscillators) on angles then frequencies, and labels."""
     n = len(grid.bus)
-    if (names := _names("mean_angle" if outputs is None else outputs)) is not None:
+    names = _names(grid, "mean_angle" if outputs is None else outputs, (n, 2 * n))
+    if names is not None:
         rows, labels = zip(*(_output(grid, name) for name in names), strict=True)
         return np.array(rows), labels
     matrix = np.atleast_2d(real_array("outputs", outputs))

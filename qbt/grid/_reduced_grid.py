@@ -103,7 +103,7 @@ class ReducedGrid(ReducedModel):
         raise InputError(
             f"this reduced model was not built for the {fault}, "
             + (f"only for: {'; '.join(map(str, known[:5]))}" if known else "nor for any fault")
-            + ". Pass it in lift(..., faults=[...]) and reduce again"
+            + ". Reduce again with it in lift(..., faults=[...]), or in --faults"
         )
 
     def _switches(self, fault: Any, clear: float | None, t: Array) -> Signal:

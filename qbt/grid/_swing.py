@@ -55,6 +55,7 @@ class SwingModel:
     _slip: Array = field(repr=False)  # the frequency of the locked state, if power is unbalanced
     _network: Network | None = field(repr=False)
     _recipe: dict[str, str] = field(repr=False)
+    _estimated_columns: tuple[int, ...] = field(default=(0, 0, 0), repr=False)  # x′d, H and D
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -199,6 +200,7 @@ def swing_model(
         np.zeros(len(at)),
         Network(solved, grid, form),
         {"model": model, "convention": convention},
+        tuple(np.isnan(given).sum(axis=0).tolist()),
     )
 
 

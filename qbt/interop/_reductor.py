@@ -3,7 +3,7 @@
 from typing import Any
 
 from qbt._errors import InputError
-from qbt.interop._models import NumpyVectorSpace, from_pymor, to_pymor
+from qbt.interop._models import LTIModel, NumpyVectorSpace, from_pymor, to_pymor
 from qbt.reduction._gramians import checked_system
 from qbt.reduction._reduce import reduce
 from qbt.systems._reduced import ReducedModel
@@ -17,6 +17,8 @@ class QuadraticBTReductor:
     """
 
     def __init__(self, fom: Any, **options: Any) -> None:
+        if isinstance(fom, LTIModel):
+            raise InputError("make a system of an LTIModel first, with from_pymor(model, H, N)")
         self.fom = to_pymor(fom) if isinstance(fom, System) else fom
         self._system, self._options = checked_system(from_pymor(self.fom)), options
         self.V: Any = None

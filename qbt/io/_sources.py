@@ -19,6 +19,7 @@ CaseLike = Case | PathLike | Mapping[str, Any]
 
 #: The fields of pg_sync_models' parameter struct.
 PARAMETERS = ("H", "D", "A", "K", "gamma", "omega_R")
+_OTHER_FORMATS = (".raw", ".rawx", ".dyr", ".epc", ".pwb", ".json", ".xml", ".xlsx")
 
 
 def load_case(case: CaseLike) -> Case:
@@ -36,11 +37,15 @@ def load_source(source: CaseLike) -> Case | Mapping[str, Any]:
     if isinstance(source, Case):  # checked again: `dataclasses.replace` can make any tables
         checked = make_case(source.name, source.name, source._fields(), None)
         return replace(checked, _dc_lines=source._dc_lines)
+    if type(source).__name__ == "pandapowerNet":
+        raise InputError("convert a pandapower net first, with pandapower's to_ppc or to_mpc")
     if isinstance(source, Mapping):
         name, origin, fields = "case", "the case dict", source
     elif isinstance(source, str | os.PathLike):
         path = _find(source)
         name, origin = path.stem, str(path)
+        if path.suffix.lower() in _OTHER_FORMATS:
+            raise InputError(f"cannot read {path}: convert it to a MATPOWER .m or .mat file")
         fields, line = (read_mat(path), None) if path.suffix.lower() == ".mat" else read_m(path)
     else:
         raise InputError(f"a case is a name, a path or a dict, not {type(source).__name__}")

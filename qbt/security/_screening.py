@@ -118,6 +118,8 @@ def screen(
     The worst `confirm` are searched again on the full model. With `csv`, the table is written
     as results come, with a journal beside it from which the same call resumes.
     """
+    if not isinstance(grid, SwingModel):
+        raise InputError(f"screen takes the result of swing_model, not {type(grid).__name__}")
     limits(longest, horizon)
     study = _Study(lift(grid), integer("order", order), float(longest), float(horizon))
     confirm = integer("confirm", confirm, 0)

@@ -80,7 +80,7 @@ class Screening:
             if checked:
                 x = [1e3 * min(seconds, self.longest) for seconds, _ in checked]
                 axes.plot(x, [y for _, y in checked], "D", color="C1", label="full model")
-                axes.legend(loc="upper right", frameon=False)
+                drawing.legend(loc="outside lower right")
             names = [str(row.fault).removeprefix("short circuit at ") for row in rows]
             axes.set_yticks(range(len(rows)), names)
             axes.set(xlabel="critical clearing time [ms]", ylim=(len(rows) - 0.4, -0.6))

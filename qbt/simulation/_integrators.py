@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from qbt import _memory
 from qbt._checks import Array, number
-from qbt._errors import InputError, SimulationError
+from qbt._errors import InputError, SimulationError, warn
 from qbt.simulation import _runge_kutta_kernels as kernels
 from qbt.simulation._signals import Signal
 
@@ -42,10 +42,27 @@ class Trajectories:
         return self.samples[0].T
 
 
-def tolerances(rtol: float, atol: float) -> tuple[float, float]:
+def tolerances(rtol: float, atol: float | None) -> tuple[float, float]:
     if not 1e-13 <= number("rtol", rtol) < 1:
         raise InputError(f"rtol must be at least 1e-13 and below 1, not {rtol!r}")
-    return float(rtol), number("atol", atol)
+    return float(rtol), ATOL if atol is None else number("atol", atol)
+
+
+def at_own_scale(
+    run: Callable[[tuple[float, float]], Trajectories], rtol: float, gauge: slice = slice(None)
+) -> Trajectories:
+    """Run at ATOL, and again at less while that swamps the states, which `gauge` observes."""
+    atol, result = ATOL, run((rtol, ATOL))
+    for _ in range(3):
+        peak = float(np.nanmax(abs(result.samples[..., gauge])))
+        if result.status.all() or not 1e-250 < peak < 1e7 * atol:
+            break
+        atol = ATOL * peak
+        if (finer := run((rtol, atol))).status.all():
+            warn(f"the sampled states are only {peak:.1e}, which may be noise: pass atol")
+            break
+        result = finer
+    return result
 
 
 def _blank(members: int, t: Array, observed: int) -> Trajectories:

@@ -37,6 +37,8 @@ def _difference(run: Run, reference: Run) -> Array:
         raise InputError("an error is measured between two runs, as simulate returns them")
     if run.outputs.shape != reference.outputs.shape or not np.array_equal(run.t, reference.t):
         raise InputError("the two runs must have the same times and the same outputs")
+    if run.labels != reference.labels and sorted(run.labels) == sorted(reference.labels):
+        raise InputError("the two runs have their outputs in different orders")
     return run.outputs - reference.outputs
 
 

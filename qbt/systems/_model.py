@@ -11,10 +11,10 @@ from qbt import _memory
 from qbt._checks import Array, choice, real_array
 from qbt._errors import InputError
 from qbt.simulation._integrators import (
-    ATOL,
     RTOL,
     SCIPY_METHODS,
     Trajectories,
+    at_own_scale,
     runge_kutta,
     tolerances,
     with_scipy,
@@ -61,7 +61,7 @@ class Model(ABC):
         clear: float | None = None,
         states: bool = False,
         rtol: float = RTOL,
-        atol: float = ATOL,
+        atol: float | None = None,
         integrator: str | None = None,
     ) -> Run:
         """Run from `t[0]`, and sample at `t`.
@@ -70,7 +70,7 @@ class Model(ABC):
         its reference point or at `angles` (rad) and `frequencies` (rad/s); another system at its
         `x0` or at `initial`. A `fault` begins at `t[0]` and lasts `clear` seconds. `states` asks
         for the full state too. `integrator` is "dopri5", "bdf" or "radau"; by default, "bdf" for
-        a stiff system that is no grid.
+        a stiff system that is no grid. `atol` is 1e-10, or less if such a system's states are tiny.
         """
         times, tolerance = increasing("t", t), tolerances(rtol, atol)
         start = self._start(angles, frequencies, initial)
@@ -84,9 +84,17 @@ class Model(ABC):
                 3 * len(self._origin) * len(times), "states=True", "ask for fewer times"
             )
         observer = None if states else self._observer()
-        X = self._advance(start, times, signal, fault, tolerance, integrator, observer).single()
+
+        def run(tolerance: tuple[float, float]) -> Trajectories:
+            return self._advance(start, times, signal, fault, tolerance, integrator, observer)
+
+        if self._is_grid or atol is not None:
+            X = run(tolerance).single()
+        else:
+            gauge = slice(0 if observer is None else len(self.C), None)
+            X = at_own_scale(run, tolerance[0], gauge).single()
         if observer is not None:
-            return Run(times, X + self._offset[:, None], self.output_labels)
+            return Run(times, X[: len(self.C)] + self._offset[:, None], self.output_labels)
         outputs, drift = self._outputs(X), self._checked_drift(X, times)
         if not states:
             return Run(times, outputs, self.output_labels, drift=drift)
@@ -188,7 +196,10 @@ class Model(ABC):
         return self.C[:, : X.shape[-2]] @ X + self._offset[:, None]
 
     def _observer(self) -> sp.coo_array | None:
-        """The outputs as a map of the integrator's state, if recording all of it costs more."""
+        """The outputs as a map of the integrator's state, if recording all of it costs more.
+
+        Unless the model is a grid, further rows gauge the size of the state.
+        """
         return None
 
     def _bounds(self, size: int) -> Array:

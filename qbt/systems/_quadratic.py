@@ -114,6 +114,10 @@ class QuadraticSystem(System):
         tensor = by_rows(n, *map(np.concatenate, zip(*terms, strict=True)))
         return SparseQuadratic(tensor, np.ones(n + m + 1))
 
+    def _observer(self) -> sp.coo_array:
+        gauge = np.random.default_rng(0).standard_normal(len(self.B)) / np.sqrt(len(self.B))
+        return sp.coo_array(np.vstack([self.C, gauge]))
+
     def _restrict(self, x: Array | None) -> Array:
         return np.zeros(len(self.B)) if x is None else x
 

@@ -17,7 +17,7 @@ from qbt.systems._pairs import coefficients, features, pack
 from qbt.systems._tensor_kernels import DenseQuadratic
 
 DRIFT_LIMIT = 0.3  # docs/security.md shows how the drift relates to the true error
-_LOST_START = 0.5  # the share of an initial state that may lie outside the basis unremarked
+_LOST_START = 0.1  # the share of an initial state that may lie outside the basis unremarked
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,7 @@ class ReducedModel(Model):
         reduced = self._coordinates(x)
         lost = np.linalg.norm(self._expand(reduced[:, None])[:, 0] - x) / np.linalg.norm(x)
         if lost > _LOST_START:
-            warn("most of an initial state lies outside the reduced basis: the run may be far off")
+            warn("part of an initial state lies outside the reduced basis: the run may be far off")
         return reduced
 
     def _bounds(self, size: int) -> Array:
