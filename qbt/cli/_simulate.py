@@ -44,7 +44,7 @@ def simulate(
     duration
         Seconds to run.
     samples
-        Times at which the outputs are written; by default 100 a second, and at least 501.
+        Times at which the outputs are written; by default 100 a second, from 501 to 100,001.
     csv
         Write time and outputs.
     plot

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from qbt import _memory
@@ -119,6 +120,9 @@ class LiftedSystem(System):
 
     def _expand(self, X: Array) -> Array:
         return lifted_state(*np.split(X, 2))
+
+    def _observer(self) -> sp.coo_array:
+        return sp.coo_array(self.C[:, : 2 * len(self._m)])
 
     def _switches(self, fault: Any, clear: float | None, t: Array) -> Signal:
         return _faults.switches(fault, clear, t)

@@ -21,9 +21,10 @@ def noise_floor(eigenvalues: Array) -> float:
     return float(min(1e-6 * abs(eigenvalues).max(), 1e-4))
 
 
-def is_unstable(model: ReducedModel) -> bool:
+def is_unstable(model: ReducedModel, rate: float = 0.0) -> bool:
+    """Whether a mode grows faster than `rate`, and than rounding can explain."""
     values = model._eigenvalues()
-    return bool(values.real.max() > noise_floor(values))
+    return bool(values.real.max() > max(rate, noise_floor(values)))
 
 
 def _search(A: StateMatrix, alpha: float) -> tuple[complex, Array] | None:

@@ -70,8 +70,7 @@ class _Study:
         return min(results, key=lambda result: result.drift or 0.0)
 
     def _unstable(self, model: ReducedModel) -> bool:
-        growth = model._eigenvalues().real.max() * (self.longest + self.horizon)
-        return growth > _GROWTH and is_unstable(model)
+        return is_unstable(model, _GROWTH / (self.longest + self.horizon))
 
     def _models(self, system: LiftedSystem, order: int) -> Iterator[ReducedModel]:
         """A cheap model, and a better one in case the first result is doubtful."""

@@ -42,14 +42,14 @@ class Trajectories:
         return self.samples[0].T
 
 
-def tolerances(rtol: float, atol: float | None) -> tuple[float, float]:
+def tolerances(rtol: float, atol: float | None) -> tuple[float, float | None]:
     if not 1e-13 <= number("rtol", rtol) < 1:
         raise InputError(f"rtol must be at least 1e-13 and below 1, not {rtol!r}")
-    return float(rtol), ATOL if atol is None else number("atol", atol)
+    return float(rtol), None if atol is None else number("atol", atol)
 
 
 def at_own_scale(
-    run: Callable[[tuple[float, float]], Trajectories], rtol: float, gauge: slice = slice(None)
+    run: Callable[[tuple[float, float]], Trajectories], rtol: float, gauge: slice
 ) -> Trajectories:
     """Run at ATOL, and again at less while that swamps the states, which `gauge` observes."""
     atol, result = ATOL, run((rtol, ATOL))

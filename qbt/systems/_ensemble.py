@@ -13,7 +13,7 @@ from qbt._checks import Array
 from qbt._errors import InputError, held_warnings, warn
 from qbt._threads import serial_blas
 from qbt.simulation._executors import run_tasks
-from qbt.simulation._integrators import RTOL, at_own_scale, runge_kutta, tolerances
+from qbt.simulation._integrators import RTOL, runge_kutta, tolerances
 from qbt.simulation._signals import Signal, as_signal, increasing
 from qbt.systems._reduced import DRIFT_LIMIT, ReducedModel
 
@@ -38,16 +38,14 @@ class Ensemble:
 def _run_batch(
     model: ReducedModel,
     t: Array,
-    rtol: float,
-    atol: float | None,
+    tolerance: tuple[float, float | None],
     batch: tuple[Array, list[Signal]],
 ) -> tuple[Array, ...]:
     starts, signals = batch
     with serial_blas():
         compiled, bounds = model._compiled(len(starts), None), model._bounds(starts.shape[1])
         run = functools.partial(runge_kutta, compiled, starts, t, signals, bounds)
-        fixed = model._is_grid or atol is not None
-        result = run(tolerances(rtol, atol)) if fixed else at_own_scale(run, rtol)
+        result = model._integrate(run, *tolerance)
         X = result.samples.swapaxes(1, 2)
         drift = np.fmax.reduce(model._drift(X), axis=1) if model._is_grid else np.zeros(len(X))
         return model._outputs(X), result.status != 0, result.reached, drift
@@ -69,7 +67,7 @@ def ensemble(
     """Run many scenarios. Each list holds, for every member, what `simulate` takes for one."""
     if not isinstance(model, ReducedModel):
         raise InputError(f"ensemble takes a reduced model, not {type(model).__name__}")
-    times, rtol = increasing("t", t), tolerances(rtol, atol)[0]
+    times, tolerance = increasing("t", t), tolerances(rtol, atol)
     members = _members(u=u, angles=angles, frequencies=frequencies, initial=initial)
     count, p = len(members), len(model.C)
     _memory.require(count * len(times) * (p + 2), "this ensemble", "split it, or sample less often")
@@ -94,7 +92,7 @@ def ensemble(
             progress("ensemble", done, count)
 
     batches = [(np.array(starts[part]), signals[part]) for part in parts]
-    run_tasks(functools.partial(_run_batch, model, times, rtol, atol), batches, executor, deliver)
+    run_tasks(functools.partial(_run_batch, model, times, tolerance), batches, executor, deliver)
     outputs, failed, reached, drift = results
     if failed.any():
         messages.append(f"{failed.sum()} of {count} members blew up; see .failed")

@@ -1,6 +1,7 @@
 """What full and reduced models share: the quadratic right-hand side, and running it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from qbt import _memory
 from qbt._checks import Array, choice, real_array
 from qbt._errors import InputError
 from qbt.simulation._integrators import (
+    ATOL,
     RTOL,
     SCIPY_METHODS,
     Trajectories,
@@ -88,11 +90,8 @@ class Model(ABC):
         def run(tolerance: tuple[float, float]) -> Trajectories:
             return self._advance(start, times, signal, fault, tolerance, integrator, observer)
 
-        if self._is_grid or atol is not None:
-            X = run(tolerance).single()
-        else:
-            gauge = slice(0 if observer is None else len(self.C), None)
-            X = at_own_scale(run, tolerance[0], gauge).single()
+        gauge = slice(0 if observer is None else len(self.C), None)
+        X = self._integrate(run, *tolerance, gauge).single()
         if observer is not None:
             return Run(times, X[: len(self.C)] + self._offset[:, None], self.output_labels)
         outputs, drift = self._outputs(X), self._checked_drift(X, times)
@@ -101,6 +100,18 @@ class Model(ABC):
         full = self._expand(X) + self._origin[:, None]
         parts = np.split(full, 4)[:2] if self._is_grid else (None, None)
         return Run(times, outputs, self.output_labels, full, parts[0], parts[1], drift)
+
+    def _integrate(
+        self,
+        run: Callable[[tuple[float, float]], Trajectories],
+        rtol: float,
+        atol: float | None,
+        gauge: slice = slice(None),
+    ) -> Trajectories:
+        """`run` at the user's atol, or else at the default: a grid's states have a known scale."""
+        if atol is None and not self._is_grid:
+            return at_own_scale(run, rtol, gauge)
+        return run((rtol, atol or ATOL))
 
     def _advance(
         self,

@@ -4,7 +4,6 @@ from abc import abstractmethod
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from qbt._checks import Array
 from qbt._errors import SimulationError
@@ -26,9 +25,6 @@ class System(Model):
 
     def _quadratic(self, x: Array) -> Array:
         return self.hessian.apply(x[:, None], x[:, None])[:, 0]
-
-    def _observer(self) -> sp.coo_array | None:
-        return sp.coo_array(self.C[:, : len(self._restrict(None))])
 
     def _forcing(self, method: str) -> Array:
         """The input matrix of the reachability Gramian."""
