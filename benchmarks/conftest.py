@@ -12,7 +12,7 @@ _ROWS: list[tuple[str, ...]] = []
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
-    parser.addoption("--large", action="store_true", help="run the large sizes too (15 minutes)")
+    parser.addoption("--large", action="store_true", help="run the large sizes too (20 minutes)")
 
 
 def pytest_configure(config: pytest.Config) -> None:

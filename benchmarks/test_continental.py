@@ -65,27 +65,23 @@ def test_memory(record):
     record("peak memory of the process, 70,000 buses", peak, "the limit", 4.0, 1, "GB")
 
 
-def test_screening(race, record, benchmark, grid):
-    """Every third fault is searched on the full model, which gets both cores too."""
+def test_screening(race, grid):
+    """Every third fault is searched on the full model: on both cores, and one after another."""
     buses, system = study.sample_faults(grid, qbt.load_case(CASE), 20), qbt.lift(grid)
     faults = [qbt.Fault(bus) for bus in buses[::3]]
-    times = {fault: [] for fault in faults}
 
     def full(fault):
-        start, seconds = time.perf_counter(), qbt.critical_clearing_time(system, fault)
-        times[fault].append(time.perf_counter() - start)
-        return seconds
+        return qbt.critical_clearing_time(system, fault)
 
     work, share = "screening 20 faults, 70,000 buses", len(buses) / len(faults)
-    found, wanted = race(
+    found, wanted, _ = race(
         work,
         lambda: qbt.screen(grid, buses),
         ("qbt's full model, a fault on each core", lambda: parallel_map(full, faults), 5),
+        ("the same, one after another", lambda: [full(fault) for fault in faults], 5),
         rounds=2,
         scale=share,
         warm=False,
     )
-    serial = share * sum(map(min, times.values()))
-    record(work, benchmark.stats.stats.min, "the same, one after another", serial, 5)
     seconds = {row.fault: row.seconds for row in found.rows}
     np.testing.assert_allclose([seconds[fault] for fault in faults], wanted, atol=5e-3)
