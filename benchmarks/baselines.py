@@ -130,14 +130,14 @@ def scipy_run(grid: qbt.SwingModel, power: Array, outputs: Array, t: Array) -> C
 
     The factorization is tuned as qbt's is, and made beforehand.
     """
-    form, n = grid._network.form, len(grid.bus)
+    form, n = grid.network.form, len(grid.bus)
     lu = splu(
-        sp.csc_array(form._Y),
+        sp.csc_array(form.Y),
         permc_spec="MMD_AT_PLUS_A",
         diag_pivot_thresh=1e-3,
         options={"SymmetricMode": True},
     )
-    inject = sp.csr_array((form._b, (form._at, np.arange(n))), shape=(lu.shape[0], n))
+    inject = sp.csr_array((form.b, (form.at, np.arange(n))), shape=(lu.shape[0], n))
     m, d, F = (
         grid.omega_r / (2 * grid.inertia),
         grid.damping / (2 * grid.inertia),
@@ -146,7 +146,7 @@ def scipy_run(grid: qbt.SwingModel, power: Array, outputs: Array, t: Array) -> C
 
     def rhs(_: float, x: Array) -> Array:
         z = np.exp(1j * x[:n])
-        Mz = form._g * z - form._a * lu.solve(inject @ z)[form._at]
+        Mz = form.g * z - form.a * lu.solve(inject @ z)[form.at]
         return np.concatenate([x[n:], m * (F - (z.conj() * Mz).real) - d * x[n:]])
 
     def run() -> Array:

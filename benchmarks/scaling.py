@@ -24,9 +24,9 @@ def measure(case: str) -> dict[str, float]:
     start = time.perf_counter()
     qbt.reduce(study.system(grid), 40)
     return {
-        "buses": len(grid._network.case.bus),
+        "buses": len(grid.network.case.bus),
         "oscillators": len(grid.bus),
-        "entries": grid.coupling._lu.entries,
+        "entries": grid.coupling.lu.entries,
         "seconds": time.perf_counter() - start,
         "gigabytes": processes.peak_gigabytes(),
         "idle": idle,

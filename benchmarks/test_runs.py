@@ -101,7 +101,7 @@ def test_screening_break_even(race, case):
 )
 def test_forms_of_the_coupling(race, case, model):
     rows, network = (qbt.swing_model(case, model, coupling=form) for form in ("rows", "network"))
-    density = len(rows.bus) ** 2 / network.coupling._lu.entries
+    density = len(rows.bus) ** 2 / network.coupling.lu.entries
     work = f"full run on stored rows, {density:.1f} entries for each of the LU's"
     rival = "the network form", step(study.system(network)), None
     np.testing.assert_allclose(*race(work, step(study.system(rows)), rival, rounds=8), atol=1e-5)

@@ -6,7 +6,7 @@ from qbt.io._archive import read_archive
 from qbt.io._files import PathLike
 from qbt.systems._reduced import Record, ReducedModel
 
-_KINDS = {kind._kind: kind for kind in (ReducedModel, ReducedGrid)}
+_KINDS = {kind.kind: kind for kind in (ReducedModel, ReducedGrid)}
 
 
 def load(path: PathLike) -> ReducedModel:
@@ -23,7 +23,7 @@ def load(path: PathLike) -> ReducedModel:
             tuple(header["faults"]),
         )
         kind._check(record, arrays)
-        return kind(record, {name: arrays[name] for name in kind._shapes})
+        return kind(record, {name: arrays[name] for name in kind.shapes})
     except KeyError as error:
         raise InputError(f"{path} is damaged: {error} is missing or unknown") from None
     except (TypeError, ValueError) as error:

@@ -10,8 +10,8 @@ from scipy.linalg import solve_continuous_lyapunov
 import qbt
 from benchmarks import baselines
 from qbt import _memory
-from qbt.reduction import _pymor
-from qbt.reduction._compression import ColumnSum, compress
+from qbt.equations import _pymor
+from qbt.equations._compression import ColumnSum, compress
 from qbt.reduction._gramians import lean_gramians
 from tests.grids import five_bus, reference, relative
 

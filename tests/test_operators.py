@@ -75,7 +75,7 @@ def test_state_matrix_and_shifted_solves(form):
     assert relative(system.constant, B.sum(axis=1)) < 1e-13
     for sigma in 0.7, 2 - 9j:
         for transpose, matrix in enumerate([A, A.T]):
-            X = system.A._factorize(sigma)(np.eye(20), bool(transpose))
+            X = system.A.factorize(sigma)(np.eye(20), bool(transpose))
             assert relative(X, np.linalg.inv(matrix - sigma * np.eye(20))) < 1e-11
 
 

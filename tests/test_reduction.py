@@ -8,7 +8,7 @@ import qbt
 from benchmarks import baselines, study
 from benchmarks.study import PULSE, STEP, T
 from qbt.io._sources import known_cases
-from qbt.reduction import _pymor
+from qbt.equations import _pymor
 from tests.grids import five_bus, reference, relative, two_islands
 
 QUICK = [("case118", "sm"), ("case1354pegase", "sm"), ("case_ACTIVSg2000", "en")]
@@ -93,7 +93,7 @@ def test_the_steady_state_adjustment_stops_the_rotation():
 def test_a_run_needs_nothing_of_full_size():
     rom = qbt.reduce(study.system(study.grid("case118", "sm")), 10)
     wanted = rom.simulate(T, **STEP).outputs
-    rom._arrays["V"] = rom._arrays["W"] = None
+    rom.arrays["V"] = rom.arrays["W"] = None
     np.testing.assert_array_equal(rom.simulate(T, **STEP).outputs, wanted)
 
 

@@ -48,8 +48,8 @@ def test_ranked_and_close_to_the_full_model(grid, screened):
 
 
 def test_factorizations_are_shared(grid, monkeypatch):
-    calls, factorize = [], NetworkForm._factorize
-    monkeypatch.setattr(NetworkForm, "_factorize", lambda *a: calls.append(1) or factorize(*a))
+    calls, factorize = [], NetworkForm.factorize
+    monkeypatch.setattr(NetworkForm, "factorize", lambda *a: calls.append(1) or factorize(*a))
     qbt.screen(grid, BUSES[:1])
     once = len(calls)
     qbt.screen(grid, BUSES[:3])
@@ -157,6 +157,6 @@ def test_clearing_times_of_120_faults():
 def test_a_growing_mode_marks_the_result(monkeypatch, rate, doubted):
     grid = qbt.swing_model("case9")
     kind = type(qbt.reduce(qbt.lift(grid), 3))
-    monkeypatch.setattr(kind, "_eigenvalues", lambda _: np.array([rate, -1 + 10j]))
+    monkeypatch.setattr(kind, "eigenvalues", lambda _: np.array([rate, -1 + 10j]))
     (row,) = qbt.screen(grid, [7]).rows
     assert (row.drift == np.inf) == ("confirm it" in row.note) == doubted

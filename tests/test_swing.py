@@ -54,9 +54,9 @@ def test_coupling_contract(form, transpose, width):
     z, shift = np.exp(1j * rng.normal(size=(2, len(hs))))
     M, Z = z.conj()[:, None] * (1j * hc - hs) * z, rng.normal(size=(len(hs), width, 2)) @ [1, 1j]
     assert coupling.form == form and relative(hs, hs.T) > 1e-3
-    M, rotated = M.T if transpose else M, coupling._rotated(z)
-    assert relative(rotated._apply(Z, transpose), M @ Z) < 1e-12
-    solved = rotated._factorize(9 + shift)(Z, transpose)
+    M, rotated = M.T if transpose else M, coupling.rotated(z)
+    assert relative(rotated.apply(Z, transpose), M @ Z) < 1e-12
+    solved = rotated.factorize(9 + shift)(Z, transpose)
     assert relative((np.diag(9 + shift) - M.imag) @ solved, Z) < 1e-11
 
 

@@ -55,7 +55,7 @@ DEFAULT_GRID = GridOptions()
 
 def estimates(grid: "qbt.SwingModel") -> str:
     text = f"estimated for {grid.estimated} of {grid.generators} generators"
-    counts = zip(("x_d", "H", "D"), grid._estimated_columns, strict=True)
+    counts = zip(("x_d", "H", "D"), grid.estimated_columns, strict=True)
     if parts := [f"{name} for {count}" for name, count in counts if count]:
         text += f" ({', '.join(parts)})"
     return text

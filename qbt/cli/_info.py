@@ -22,11 +22,11 @@ def info(case: str, /, *, grid: GridOptions = DEFAULT_GRID, as_json: Json = Fals
     with stages.bars, stages.stage("case, power flow and swing model"):
         swing = grid.build(case)
     report: dict[str, Any] = {"case": swing.name, "oscillators": len(swing.bus)}
-    if (network := swing._network) is not None:
+    if (network := swing.network) is not None:
         solved, live = network.case, network.topology
         bus = solved.bus[live.buses]
         report |= {
-            "model": swing._recipe["model"],
+            "model": swing.recipe["model"],
             "oscillators_en": count_oscillators(network, "en", grid.convention),
             "oscillators_sm": count_oscillators(network, "sm", grid.convention),
             "buses": len(bus),
@@ -40,7 +40,7 @@ def info(case: str, /, *, grid: GridOptions = DEFAULT_GRID, as_json: Json = Fals
     report |= {
         "generators": swing.generators,
         "estimated": swing.estimated,
-        "islands": len(np.unique(swing._island)),
+        "islands": len(np.unique(swing.island)),
         "frequency_hz": round(swing.omega_r / (2 * np.pi), 9),
         "total_inertia_s": float(swing.inertia.sum()),
         "total_damping_pu": float(swing.damping.sum()),

@@ -24,26 +24,26 @@ class Coupling(ABC):
 
     def rows(self) -> tuple[Array, Array]:
         """(hs, hc) = (K sin γ, K cos γ), dense."""
-        M = self._dense()
+        M = self.dense()
         return -M.real, M.imag.copy()
 
     @abstractmethod
-    def _dense(self) -> Array: ...
+    def dense(self) -> Array: ...
 
     @abstractmethod
-    def _apply(self, Z: Array, transpose: bool = False) -> Array:
+    def apply(self, Z: Array, transpose: bool = False) -> Array:
         """M Z or Mᵀ Z."""
 
     @abstractmethod
-    def _rotated(self, z: Array) -> "Coupling":
+    def rotated(self, z: Array) -> "Coupling":
         """conj(z) M z, for unit z."""
 
     @abstractmethod
-    def _factorize(self, diagonal: Array) -> Solve:
+    def factorize(self, diagonal: Array) -> Solve:
         """Solves with diag(diagonal) − Im M."""
 
     @abstractmethod
-    def _factor_doubles(self) -> float: ...
+    def factor_doubles(self) -> float: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,23 +51,23 @@ class StoredRows(Coupling):
     form: ClassVar[str] = "rows"
     _M: Array
 
-    def _dense(self) -> Array:
+    def dense(self) -> Array:
         return self._M
 
-    def _apply(self, Z: Array, transpose: bool = False) -> Array:
+    def apply(self, Z: Array, transpose: bool = False) -> Array:
         return (Z.T @ (self._M if transpose else self._M.T)).T
 
-    def _rotated(self, z: Array) -> "StoredRows":
+    def rotated(self, z: Array) -> "StoredRows":
         return StoredRows(z.conj()[:, None] * self._M * z)
 
-    def _factorize(self, diagonal: Array) -> Solve:
+    def factorize(self, diagonal: Array) -> Solve:
         lu, pivots = scipy.linalg.lu_factor(np.diag(diagonal + 0j) - self._M.imag)
         # The wrapper renumbers the pivots in place while it runs, so threads cannot share them.
         return lambda B, transpose: scipy.linalg.lu_solve(
             (lu, pivots.copy()), B, int(transpose), check_finite=False
         )
 
-    def _factor_doubles(self) -> float:
+    def factor_doubles(self) -> float:
         return 2.0 * self._M.size
 
 
@@ -76,44 +76,44 @@ class NetworkForm(Coupling):
     """M = diag(g) − diag(a) Z[at, at] diag(b), where Z = Y_b⁻¹ and g cancels the diagonal."""
 
     form: ClassVar[str] = "network"
-    _Y: sp.csr_array
-    _lu: SparseLU
-    _at: Array
-    _a: Array
-    _b: Array
-    _g: Array
+    Y: sp.csr_array
+    lu: SparseLU
+    at: Array
+    a: Array
+    b: Array
+    g: Array
 
     @functools.cached_property
-    def _sandwich(self) -> Sandwich:
-        return self._lu.sandwich(self._g, -self._a[None], self._at[None], self._b[None])
+    def sandwich(self) -> Sandwich:
+        return self.lu.sandwich(self.g, -self.a[None], self.at[None], self.b[None])
 
-    def _dense(self) -> Array:
-        n = len(self._at)
+    def dense(self) -> Array:
+        n = len(self.at)
         _memory.require(6 * n**2, f"storing the rows of {n:,} oscillators", "use the network form")
-        M = self._apply(np.eye(n, dtype=complex), transpose=True).T
+        M = self.apply(np.eye(n, dtype=complex), transpose=True).T
         np.fill_diagonal(M, 0)
         return M
 
-    def _apply(self, Z: Array, transpose: bool = False) -> Array:
-        return _sparse_lu.apply(self._sandwich, Z, transpose)
+    def apply(self, Z: Array, transpose: bool = False) -> Array:
+        return _sparse_lu.apply(self.sandwich, Z, transpose)
 
-    def _rotated(self, z: Array) -> "NetworkForm":
-        return replace(self, _a=self._a * z.conj(), _b=self._b * z)
+    def rotated(self, z: Array) -> "NetworkForm":
+        return replace(self, a=self.a * z.conj(), b=self.b * z)
 
-    def _factorize(self, diagonal: Array) -> Solve:
+    def factorize(self, diagonal: Array) -> Solve:
         """With v = Z b s and w = conj(Z b) s, the equation reads q s + (a v − ā w)/2i = rhs.
 
         Eliminating s leaves a sparse system for v and w. They are interleaved in the order that
         already suits Y_b.
         """
         q, place, Y = (
-            diagonal - self._g.imag,
-            2 * self._lu.columns.astype(np.int64),
-            self._Y.tocoo(),
+            diagonal - self.g.imag,
+            2 * self.lu.columns.astype(np.int64),
+            self.Y.tocoo(),
         )
-        at = np.stack([place[self._at], place[self._at] + 1])
-        left = np.stack([self._a, -self._a.conj()]) / (2j * q)
-        right = np.stack([self._b, self._b.conj()])
+        at = np.stack([place[self.at], place[self.at] + 1])
+        left = np.stack([self.a, -self.a.conj()]) / (2j * q)
+        right = np.stack([self.b, self.b.conj()])
         parts = [(Y.data, place[Y.row], place[Y.col])]
         parts.append((Y.data.conj(), place[Y.row] + 1, place[Y.col] + 1))
         parts += [(right[t] * left[u], at[t], at[u]) for t in (0, 1) for u in (0, 1)]
@@ -123,5 +123,5 @@ class NetworkForm(Coupling):
         inverse = lu.sandwich(1 / q, -left, at, right / q)
         return lambda B, transpose: _sparse_lu.apply(inverse, B, transpose)
 
-    def _factor_doubles(self) -> float:
-        return 12.0 * self._lu.entries
+    def factor_doubles(self) -> float:
+        return 12.0 * self.lu.entries

@@ -109,7 +109,7 @@ def switches(fault: Any, clear: float | None, t: Array) -> Signal:
 
 def low_rank_change(grid: SwingModel, z0: Array, fault: Fault) -> tuple[Array, Array]:
     """Rows p and q with ΔM = Σ pₖ qₖᵀ in the frame z₀, diagonal included, in `stages`' order."""
-    network = grid._network
+    network = grid.network
     if network is None:
         raise InputError("faults need a network, which a model made from parameters lacks")
     changes = []
@@ -117,16 +117,16 @@ def low_rank_change(grid: SwingModel, z0: Array, fault: Fault) -> tuple[Array, A
         changes.append((np.array([_bus(network, fault.bus)]), np.array([[1 / fault.impedance]])))
     if fault.trip is not None:
         changes.append(_outage(network, fault.trip))
-    form, p, q = network.form._rotated(z0), [], []
+    form, p, q = network.form.rotated(z0), [], []
     for buses, added in changes:  # Woodbury: Z changes by −Z U (I + added Uᵀ Z U)⁻¹ added Uᵀ Z
         U = np.zeros((len(network.topology.buses), len(buses)))
         U[buses, np.arange(len(buses))] = 1
-        ZU, ZtU = form._lu.solve(U), form._lu.solve(U, transpose=True)
+        ZU, ZtU = form.lu.solve(U), form.lu.solve(U, transpose=True)
         core = np.eye(len(buses)) + added @ ZU[buses]
         if np.linalg.svd(core, compute_uv=False)[-1] < 1e-12:
             raise InputError(f"the {fault} makes the network singular")
-        p.append(form._a * (ZU[form._at] @ np.linalg.solve(core, added)).T)
-        q.append(form._b * ZtU[form._at].T)
+        p.append(form.a * (ZU[form.at] @ np.linalg.solve(core, added)).T)
+        q.append(form.b * ZtU[form.at].T)
     return np.ascontiguousarray(np.vstack(p)), np.ascontiguousarray(np.vstack(q))
 
 

@@ -79,11 +79,11 @@ class LiftedSystem(System):
         self.grid, self._z0 = grid, np.exp(1j * angles)
         self._m, self._d = grid.omega_r / (2 * grid.inertia), grid.damping / (2 * grid.inertia)
         if linear is None:
-            linear = SwingStateMatrix(grid.coupling._rotated(self._z0), self._m, self._d)
-        self.A = self._linear = linear
+            linear = SwingStateMatrix(grid.coupling.rotated(self._z0), self._m, self._d)
+        self.A = self.linear = linear
         self._coupling, self._M1 = linear._coupling, linear._M1[:, 0]
-        self.hessian, self.N, self._memo = SwingHessian(self._coupling, self._m), (), Memo()
-        self._origin = np.concatenate([angles, np.zeros(2 * n), np.ones(n)])
+        self.hessian, self.N, self.memo = SwingHessian(self._coupling, self._m), (), Memo()
+        self.origin = np.concatenate([angles, np.zeros(2 * n), np.ones(n)])
         self._in_equilibrium = np.array_equal(angles, grid._angles)  # type: ignore[arg-type]
         # At the equilibrium, F − Re M1 would be the power flow's last mismatch.
         locked = grid.damping * grid._slip / grid.omega_r
@@ -93,7 +93,7 @@ class LiftedSystem(System):
         observed, self.output_labels = read_outputs(grid, outputs)
         self.B, self.C = frozen(self._forces(self._inputs)), np.pad(observed, ((0, 0), (0, 2 * n)))
         self.constant = frozen(self._forces(self._net[:, None])[:, 0])
-        self._offset = np.zeros(len(frozen(self.C)))
+        self.offset = np.zeros(len(frozen(self.C)))
         listed = faults if isinstance(faults, Iterable) else [faults]
         self.faults = tuple(dict.fromkeys(map(_faults.checked, listed)))
         self._changes = {f: _faults.low_rank_change(grid, self._z0, f) for f in self.faults}
@@ -107,36 +107,36 @@ class LiftedSystem(System):
         return np.pad(self._m[:, None] * power, ((n, 2 * n), (0, 0)))
 
     def _matrix(self) -> Array:
-        return self._linear._dense()
+        return self.linear.dense()
 
-    def _quadratic_jacobian(self, x: Array) -> Array:
+    def quadratic_jacobian(self, x: Array) -> Array:
         _memory.require(8 * len(x) ** 2, "a dense Jacobian", "use a reduced model")
         return 2 * self.hessian.apply(np.eye(len(x)), x[:, None])
 
     # Running the trigonometric model, whose state is (δ − δ₀, ω)
 
-    def _restrict(self, x: Array | None) -> Array:
+    def restrict(self, x: Array | None) -> Array:
         return np.zeros(2 * len(self._m)) if x is None else x[: len(x) // 2]
 
-    def _expand(self, X: Array) -> Array:
+    def expand(self, X: Array) -> Array:
         return lifted_state(*np.split(X, 2))
 
-    def _observer(self) -> sp.coo_array:
+    def observer(self) -> sp.coo_array:
         return sp.coo_array(self.C[:, : 2 * len(self._m)])
 
-    def _switches(self, fault: Any, clear: float | None, t: Array) -> Signal:
+    def switches(self, fault: Any, clear: float | None, t: Array) -> Signal:
         return _faults.switches(fault, clear, t)
 
-    def _slipped(self, X: Array) -> bool:
-        angles = _faults.from_centre(X[: len(self._m)], self.grid.inertia, self.grid._island)
+    def slipped(self, X: Array) -> bool:
+        angles = _faults.from_centre(X[: len(self._m)], self.grid.inertia, self.grid.island)
         return bool(max(angles.max(), -angles.min()) > _faults.SLIP)
 
     def _change(self, fault: Fault) -> tuple[Array, Array]:
-        return self._changes.get(fault) or self._memo.get(
+        return self._changes.get(fault) or self.memo.get(
             "fault", fault, lambda: _faults.low_rank_change(self.grid, self._z0, fault)
         )
 
-    def _compiled(self, lanes: int, fault: Any) -> SwingByRows | SwingByNetwork:
+    def compiled(self, lanes: int, fault: Any) -> SwingByRows | SwingByNetwork:
         n = len(self._m)
         rows, columns = (np.array(index) for index in np.nonzero(self._inputs))
         p, q = (np.zeros((0, n), complex),) * 2 if fault is None else self._change(fault)
@@ -144,14 +144,14 @@ class LiftedSystem(System):
         inputs, work = (rows, columns, self._inputs[rows, columns]), np.empty((2, n), complex)
         grid = Oscillators(m, d, net, M1, inputs, p.copy(), q.copy(), work[0], work[1])
         if isinstance(self._coupling, NetworkForm):
-            M = self._coupling._sandwich
+            M = self._coupling.sandwich
             return SwingByNetwork(grid, M, np.empty(len(M.pivots), complex))
-        stored = np.require(self._coupling._dense(), requirements=["C", "W"]).view(float)
+        stored = np.require(self._coupling.dense(), requirements=["C", "W"]).view(float)
         return SwingByRows(grid, stored, np.empty((2, 2 * n)), np.empty((2, n)))
 
-    def _run_jacobian(self, x: Array, u: Array) -> Array:
+    def run_jacobian(self, x: Array, u: Array) -> Array:
         n = len(self._m)
-        stiffness = self._coupling._rotated(np.exp(1j * x[:n]))._dense().imag
+        stiffness = self._coupling.rotated(np.exp(1j * x[:n])).dense().imag
         stiffness = self._m[:, None] * (stiffness - np.diag(stiffness.sum(axis=1)))
         return np.block([[np.zeros((n, n)), np.eye(n)], [stiffness, -np.diag(self._d)]])
 
@@ -189,21 +189,21 @@ class LiftedSystem(System):
 
     def _kept(self) -> tuple[Array, Array]:
         """Each island's rigid rotation, and its centre of inertia."""
-        members = (self.grid._island[:, None] == np.unique(self.grid._island)).astype(float)
+        members = (self.grid.island[:, None] == np.unique(self.grid.island)).astype(float)
         weights = self.grid.inertia[:, None] * members
         return members, weights / weights.sum(axis=0)
 
-    def _description(self) -> dict[str, Any]:
-        angles = self._origin[: len(self._m)]
+    def description(self) -> dict[str, Any]:
+        angles = self.origin[: len(self._m)]
         about = "equilibrium" if self._in_equilibrium else "angles" if angles.any() else "flat"
-        return {"case": self.grid.name, **self.grid._recipe, "about": about}
+        return {"case": self.grid.name, **self.grid.recipe, "about": about}
 
     def _unstable_part(self, mode: Array) -> str:
         energy = self.grid.inertia * abs(mode[: len(self._m)]) ** 2
         leading = np.argsort(-energy)[:5]
         buses = dict.fromkeys(self.grid.bus[leading[energy[leading] > 0.01 * energy.max()]])
         advice = "Check the data of the machines there and the branches near them"
-        if self.grid._recipe.get("convention") == "pg_sync":
+        if self.grid.recipe.get("convention") == "pg_sync":
             advice = 'Try the convention "physical", or give real machine data'
         elif not self._in_equilibrium:
             advice = 'Try about="equilibrium"'
@@ -216,7 +216,7 @@ class LiftedSystem(System):
 
     def _project_blocks(self, V: Array, W: Array) -> ReducedGrid:
         n, r = V.shape
-        mW, MV = self._m[:, None] * W, self._coupling._apply(V)
+        mW, MV = self._m[:, None] * W, self._coupling.apply(V)
         A = np.zeros((4, r, 4, r))
         A[0, :, 1] = A[2, :, 1] = np.eye(r)
         A[1, :, 1] = -W.T @ (self._d[:, None] * V)
@@ -242,11 +242,11 @@ class LiftedSystem(System):
             "turning": project_products(W, [V], [V]),
             "sentinels": sentinels.reshape(-1, 2, 4 * r),
             "inertia": self.grid.inertia,
-            "island": self.grid._island.astype(float),
+            "island": self.grid.island.astype(float),
             "fault_p": np.array(fault_p, complex).reshape(-1, r, r + 1),
             "fault_q": np.array([q @ extended for _, q in terms], complex).reshape(-1, r + 1),
         }
-        record = replace(self._record(r), faults=tuple(map(_faults.to_json, self.faults)))
+        record = replace(self.record(r), faults=tuple(map(_faults.to_json, self.faults)))
         model = ReducedGrid(record, arrays | self._common(V, W))
         return model if self._in_equilibrium else model._at_rest(W.T @ self.grid._slip)
 
@@ -267,7 +267,7 @@ class LiftedSystem(System):
 
     def _probe(self, probe: dict[str, Any]) -> Run | None:
         run = self.simulate(**probe, states=True)
-        if self._in_equilibrium and self._slipped(run.angles - self._origin[: len(self._m), None]):
+        if self._in_equilibrium and self.slipped(run.angles - self.origin[: len(self._m), None]):
             return None
         return Run(run.t, run.outputs, run.labels)
 

@@ -20,21 +20,21 @@ class SwingStateMatrix(StateMatrix):
 
     def __init__(self, coupling: Coupling, m: Array, d: Array) -> None:
         super().__init__(4 * len(m))
-        self._core = slice(len(m), 3 * len(m))
+        self.core = slice(len(m), 3 * len(m))
         self._coupling, self._m, self._d = coupling, m[:, None], d[:, None]
-        self._M1 = coupling._apply(np.ones((len(m), 1), complex))
+        self._M1 = coupling.apply(np.ones((len(m), 1), complex))
 
     def _product(self, X: Array, transpose: bool) -> Array:
         (delta, omega, s, c), out = _blocks(X), np.zeros_like(X)
         rows = _blocks(out)
         if transpose:
             y = self._m * omega
-            My = self._coupling._apply(y, transpose=True)
+            My = self._coupling.apply(y, transpose=True)
             rows[1] = delta - self._d * omega + s
             rows[2], rows[3] = My.imag - self._M1.imag * y, -My.real - self._M1.real * y
         else:
             rows[0] = rows[2] = omega
-            power = self._M1.real * c + self._M1.imag * s + self._coupling._apply(c + 1j * s).real
+            power = self._M1.real * c + self._M1.imag * s + self._coupling.apply(c + 1j * s).real
             rows[1] = -self._d * omega - self._m * power
         return out
 
@@ -43,13 +43,13 @@ class SwingStateMatrix(StateMatrix):
         if np.iscomplexobj(C):
             parts = self._cosine_stiffness(np.vstack([C.real.T, C.imag.T]).T, transpose)
             return parts[:, : C.shape[1]] + 1j * parts[:, C.shape[1] :]
-        return self._M1.real * C + self._coupling._apply(C, transpose).real
+        return self._M1.real * C + self._coupling.apply(C, transpose).real
 
-    def _factorize(self, sigma: complex) -> Solve:
+    def factorize(self, sigma: complex) -> Solve:
         """The δ, ω and c blocks eliminate exactly, leaving (σ(σ + d)/m + L) s = b′."""
         sigma = complex(sigma)
         drag = (sigma + self._d) / self._m
-        core = self._coupling._factorize((sigma * drag + self._M1.imag)[:, 0])
+        core = self._coupling.factorize((sigma * drag + self._M1.imag)[:, 0])
 
         def solve(B: Array, transpose: bool) -> Array:
             (b_delta, b_omega, b_s, b_c), out = _blocks(B), np.empty_like(B, complex)
@@ -70,10 +70,10 @@ class SwingStateMatrix(StateMatrix):
 
         return solve
 
-    def _factor_doubles(self) -> float:
-        return self._coupling._factor_doubles()
+    def factor_doubles(self) -> float:
+        return self._coupling.factor_doubles()
 
-    def _sketch(self) -> Array:
+    def sketch(self) -> Array:
         """Each oscillator alone, on springs from none to somewhat above its own."""
         local = np.hstack([self._d / 2, np.sqrt(abs(self._m * self._M1.imag))])
         alike = np.round(8 * np.log(local + 1e-3)) @ [1, 1j]
@@ -92,7 +92,7 @@ class SwingHessian(BuiltInHessian):
         """The real and imaginary parts of M z."""
         z, parts = np.empty(X.shape[1:], complex, order="F"), np.empty((2, *X.shape[1:]))
         z.real, z.imag = X[3], X[2]
-        Mz = self._coupling._apply(z)
+        Mz = self._coupling.apply(z)
         parts[0], parts[1] = Mz.real, Mz.imag
         return parts
 
@@ -103,7 +103,7 @@ class SwingHessian(BuiltInHessian):
             Q = self._coupled(Y)
             parallel_ranges(lambda i, j: kernels.product(X, Y, P, Q, m, i, j, rows), n, out.size)
         elif isinstance(self._coupling, NetworkForm):
-            M = self._coupling._sandwich
+            M = self._coupling.sandwich
             parallel_ranges(
                 lambda a, b: kernels.mode2_by_network(X, Y, P, m, M, a, b, rows),
                 X.shape[2],
@@ -111,7 +111,7 @@ class SwingHessian(BuiltInHessian):
             )
         else:  # q = Mᵀ(m ω₂ conj(z₁)) is the one term that needs M for each pair of columns
             pairs = (X[3] - 1j * X[2])[:, :, None] * (m[:, None] * Y[1] / 2)[:, None]
-            q = (self._coupling._dense().T @ pairs.reshape(n, -1)).reshape(pairs.shape)
+            q = (self._coupling.dense().T @ pairs.reshape(n, -1)).reshape(pairs.shape)
             q = np.stack([q.real, q.imag], axis=2)
             parallel_ranges(
                 lambda i, j: kernels.mode2_by_rows(X, Y, P, m, q, i, j, rows), n, out.size

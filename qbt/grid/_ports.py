@@ -50,7 +50,7 @@ def _locate(grid: SwingModel, name: str, kinds: tuple[str, ...]) -> tuple[str, A
         near = ", ".join(str(b) for b in np.sort(buses[np.argsort(abs(buses - bus))[:5]]))
         raise InputError(
             f"{grid.name} has no oscillator at bus {bus}; the nearest numbers with one are {near}"
-            + ". Loads are oscillators only in the SM model" * (grid._recipe.get("model") == "en")
+            + ". Loads are oscillators only in the SM model" * (grid.recipe.get("model") == "en")
         )
     if match[3] is None:
         return kind, found, f"bus {bus}"

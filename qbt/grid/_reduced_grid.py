@@ -27,9 +27,9 @@ class ReducedGrid(ReducedModel):
     `V` and `W` are stored as one block. A run reads them only to set or give back full states.
     """
 
-    _kind = "grid"
-    _shapes: ClassVar[dict[str, str]] = {
-        name: shape for name, shape in ReducedModel._shapes.items() if name not in ("H", "N")
+    kind = "grid"
+    shapes: ClassVar[dict[str, str]] = {
+        name: shape for name, shape in ReducedModel.shapes.items() if name not in ("H", "N")
     } | {
         "V": "oscillators r",
         "W": "oscillators r",
@@ -52,7 +52,7 @@ class ReducedGrid(ReducedModel):
 
     @functools.cached_property
     def H(self) -> Array:
-        r, force, turning = self.order, self._arrays["force"], self._arrays["turning"]
+        r, force, turning = self.order, self.arrays["force"], self.arrays["turning"]
         _memory.require((4 * r) ** 3, "the dense H", "use rhs and simulate, or lower the order")
         even, odd = (force + force.swapaxes(1, 2)) / 2, (force - force.swapaxes(1, 2)) / 2
         H = np.zeros((4, r) * 3)
@@ -64,28 +64,28 @@ class ReducedGrid(ReducedModel):
 
     @property
     def V(self) -> Array:
-        return scipy.linalg.block_diag(*[self._arrays["V"]] * 4)
+        return scipy.linalg.block_diag(*[self.arrays["V"]] * 4)
 
     @property
     def W(self) -> Array:
-        return scipy.linalg.block_diag(*[self._arrays["W"]] * 4)
+        return scipy.linalg.block_diag(*[self.arrays["W"]] * 4)
 
     def _pack(self) -> tuple[Array, Array]:
         r = self.order
         omega = slice(r, 2 * r)
-        parts = self._arrays["force"].reshape(r, -1), self.A[omega, r:], self.B[omega]
+        parts = self.arrays["force"].reshape(r, -1), self.A[omega, r:], self.B[omega]
         force = coefficients(*parts, self.constant[omega, None])
-        return force, coefficients(pack(self._arrays["turning"]) / 2)
+        return force, coefficients(pack(self.arrays["turning"]) / 2)
 
-    def _compiled(self, lanes: int, fault: Any) -> ReducedSwing:
-        (force, turning), r = self._coefficients, self.order
+    def compiled(self, lanes: int, fault: Any) -> ReducedSwing:
+        (force, turning), r = self.coefficients, self.order
         terms = slice(0) if fault is None else self._terms(fault)
         return ReducedSwing(
             force,
             turning,
             -self.constant[:r],
-            self._arrays["fault_p"][terms].copy(),
-            self._arrays["fault_q"][terms].copy(),
+            self.arrays["fault_p"][terms].copy(),
+            self.arrays["fault_q"][terms].copy(),
             features(lanes, force),
             features(2 * lanes, turning),
             np.empty((lanes, r)),
@@ -94,7 +94,7 @@ class ReducedGrid(ReducedModel):
         )
 
     def _terms(self, fault: _faults.Fault) -> slice:
-        first, known = 0, [_faults.from_json(fields) for fields in self._record.faults]
+        first, known = 0, [_faults.from_json(fields) for fields in self.record.faults]
         for other in known:
             last = first + len(_faults.stages(other))
             if other == fault:
@@ -106,16 +106,16 @@ class ReducedGrid(ReducedModel):
             + ". Reduce again with it in lift(..., faults=[...]), or in --faults"
         )
 
-    def _switches(self, fault: Any, clear: float | None, t: Array) -> Signal:
+    def switches(self, fault: Any, clear: float | None, t: Array) -> Signal:
         return _faults.switches(fault, clear, t)
 
     @functools.cached_property
     def _relative_basis(self) -> tuple[Array, Array]:
         """V against the centres of inertia, and the norms of its rows."""
-        basis = _faults.from_centre(*(self._arrays[name] for name in ("V", "inertia", "island")))
+        basis = _faults.from_centre(*(self.arrays[name] for name in ("V", "inertia", "island")))
         return basis, np.linalg.norm(basis, axis=1)
 
-    def _slipped(self, X: Array) -> bool:
+    def slipped(self, X: Array) -> bool:
         """Watches all oscillators, but skips those that provably cannot be far enough out."""
         (basis, norms), angles = self._relative_basis, X[: self.order]
         middle = angles.mean(axis=1)
@@ -124,23 +124,23 @@ class ReducedGrid(ReducedModel):
         return bool((abs(basis[suspects] @ angles) > _faults.SLIP).any())
 
     def _rhs(self, x: Array, u: Array) -> Array:
-        return evaluate(self._compiled(1, None), x, u)
+        return evaluate(self.compiled(1, None), x, u)
 
-    def _eigenvalues(self) -> Array:
+    def eigenvalues(self) -> Array:
         core = slice(self.order, 3 * self.order)
         return scipy.linalg.eigvals(self.A[core, core])
 
     def _coordinates(self, x: Array) -> Array:
-        return (x.reshape(4, -1) @ self._arrays["W"]).ravel()
+        return (x.reshape(4, -1) @ self.arrays["W"]).ravel()
 
-    def _expand(self, X: Array) -> Array:
-        return (self._arrays["V"] @ X.reshape(4, self.order, -1)).reshape(-1, X.shape[1])
+    def expand(self, X: Array) -> Array:
+        return (self.arrays["V"] @ X.reshape(4, self.order, -1)).reshape(-1, X.shape[1])
 
     @functools.cached_property
     def _reach(self) -> Array:
-        return abs(self._arrays["W"]).sum(axis=0)
+        return abs(self.arrays["W"]).sum(axis=0)
 
-    def _bounds(self, size: int) -> Array:
+    def bounds(self, size: int) -> Array:
         """A true s or c has coordinates of at most twice `_reach`: ten times that is a blow-up."""
         return np.concatenate([np.full(size // 2, 1e100), np.tile(20 * self._reach, 2)])
 
@@ -150,7 +150,7 @@ class ReducedGrid(ReducedModel):
         for start, stop in itertools.pairwise(_SETTLING_TIMES):
             t = np.linspace(start, stop, 101)
             rest = as_signal(None, t, self.B.shape[1])
-            X = self._advance(x, t, rest, None, (1e-7, 1e-9)).samples[0]
+            X = self.advance(x, t, rest, None, (1e-7, 1e-9)).samples[0]
             if np.isnan(X).any():
                 break
             x, omega, peak = X[-1], X[:, r : 2 * r], max(peak, abs(X[:, r : 2 * r]).max())

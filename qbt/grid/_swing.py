@@ -50,12 +50,12 @@ class SwingModel:
     omega_r: float
     generators: int
     estimated: int
-    _island: Array = field(repr=False)
+    island: Array = field(repr=False)
     _angles: Array | None = field(repr=False)
     _slip: Array = field(repr=False)  # the frequency of the locked state, if power is unbalanced
-    _network: Network | None = field(repr=False)
-    _recipe: dict[str, str] = field(repr=False)
-    _estimated_columns: tuple[int, ...] = field(default=(0, 0, 0), repr=False)  # x′d, H and D
+    network: Network | None = field(repr=False)
+    recipe: dict[str, str] = field(repr=False)
+    estimated_columns: tuple[int, ...] = field(default=(0, 0, 0), repr=False)  # x′d, H and D
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -191,7 +191,7 @@ def swing_model(
         F,
         S.real.copy(),
         solved.bus[grid.buses[at], c.BUS_I].astype(np.int64),
-        StoredRows(form._dense()) if stored else form,
+        StoredRows(form.dense()) if stored else form,
         2 * np.pi * hertz,
         len(given),
         int(np.isnan(given).any(axis=1).sum()),

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from qbt._checks import Array, integer, number
 from qbt._errors import InputError
 from qbt._guest import host_left_alone
-from qbt.reduction._pymor import ShiftedOperator
+from qbt.equations._pymor import ShiftedOperator
 from qbt.systems._contracts import StateMatrix
 from qbt.systems._model import Model
 from qbt.systems._quadratic import QuadraticSystem
@@ -64,10 +64,10 @@ class QuadraticOperator(Operator):
         return _operator(self._slope(U.to_numpy()[:, 0], mu))
 
     def _value(self, x: Array, mu: Any) -> Array:
-        return self.model._quadratic(x)
+        return self.model.quadratic(x)
 
     def _slope(self, x: Array, mu: Any) -> Any:
-        return self.model._quadratic_jacobian(x)
+        return self.model.quadratic_jacobian(x)
 
 
 class _StateOperator(QuadraticOperator):
@@ -81,18 +81,18 @@ class _StateOperator(QuadraticOperator):
         return np.asarray(mu["input"]) if self.model.N else np.zeros(self.model.B.shape[1])
 
     def _value(self, x: Array, mu: Any) -> Array:
-        return -self.model._state_terms(x, self._input(mu))
+        return -self.model.state_terms(x, self._input(mu))
 
     def _slope(self, x: Array, mu: Any) -> Any:
-        return -self.model._jacobian(x, self._input(mu))
+        return -self.model.slope(x, self._input(mu))
 
 
 def to_pymor(model: Model, T: float = 1.0, *, nt: int = 1000, time_stepper: Any = None) -> Any:
     """An `InstationaryModel` on [0, T]; by default with `nt` implicit Euler steps."""
     operator = _StateOperator(model)
     space, output = operator.source, _operator(model.C)
-    if model._offset.any():
-        output += ConstantOperator(output.range.from_numpy(model._offset[:, None].copy()), space)
+    if model.offset.any():
+        output += ConstantOperator(output.range.from_numpy(model.offset[:, None].copy()), space)
     constant = VectorOperator(space.from_numpy(model.constant[:, None].copy()))
     return InstationaryModel(
         number("T", T),
@@ -108,7 +108,7 @@ def to_pymor(model: Model, T: float = 1.0, *, nt: int = 1000, time_stepper: Any 
 def to_lti(model: Model) -> Any:
     """The linear part (A, B, C) as an `LTIModel`. A grid's A has eigenvalues at zero."""
     large = isinstance(_checked(model).A, StateMatrix) and len(model.B) > _DENSE_STATES
-    A = ShiftedOperator(model.A) if large else _operator(model._matrix())
+    A = ShiftedOperator(model.A) if large else _operator(model.matrix())
     return LTIModel(A, _operator(model.B), _operator(model.C))
 
 

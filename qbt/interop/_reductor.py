@@ -4,7 +4,7 @@ from typing import Any
 
 from qbt._errors import InputError
 from qbt.interop._models import LTIModel, NumpyVectorSpace, from_pymor, to_pymor
-from qbt.reduction._gramians import checked_system
+from qbt.reduction._methods import checked_system
 from qbt.reduction._reduce import reduce
 from qbt.systems._reduced import ReducedModel
 from qbt.systems._system import System
@@ -20,7 +20,8 @@ class QuadraticBTReductor:
         if isinstance(fom, LTIModel):
             raise InputError("make a system of an LTIModel first, with from_pymor(model, H, N)")
         self.fom = to_pymor(fom) if isinstance(fom, System) else fom
-        self._system, self._options = checked_system(from_pymor(self.fom)), options
+        self._system: Any = checked_system(from_pymor(self.fom))
+        self._options = options
         self.V: Any = None
         self.W: Any = None
         self.rom: ReducedModel | None = None

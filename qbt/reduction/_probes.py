@@ -1,38 +1,37 @@
 """Runs of the full model: to measure a reduced one against, and to train POD on."""
 
+import inspect
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qbt._checks import Array, check_shape
 from qbt._errors import InputError, SimulationError, held_warnings
 from qbt._threads import parallel_map
-from qbt.simulation._runs import Run, l2_error
+from qbt.simulation._runs import Run
 from qbt.simulation._signals import Steps
 from qbt.systems._reduced import ReducedModel
-from qbt.systems._system import System
+from qbt.systems._system import Probe, Reducible
 
-Probe = dict[str, Any]
-
-_KEYS = {
-    "t",
-    "u",
-    "angles",
-    "frequencies",
-    "initial",
-    "fault",
-    "clear",
-    "rtol",
-    "atol",
-    "integrator",
-}
+#: An output's error counts against its own norm in that run, but at least against these shares
+#: of its largest norm in any probe, and of the largest norm of any output.
+_FLOORS = 1e-2, 1e-6
 _RETRIES = 5
 
 
-def _checked(name: str, probe: Any) -> Probe:
-    if not isinstance(probe, Mapping) or "t" not in probe or not probe.keys() <= _KEYS:
+class Errors(NamedTuple):
+    """The worst relative L2 errors over some runs: of all outputs together, and of each."""
+
+    pooled: float
+    each: Array
+
+
+def checked_probe(system: Reducible, name: str, probe: Any) -> Probe:
+    known = inspect.signature(system.simulate).parameters.keys() - {"states"}
+    given = isinstance(probe, Mapping) and {key for key in probe if probe[key] is not None}
+    if not given or "t" not in given or not given <= known:
         raise InputError(
             f'each of {name} must be a dict of simulate\'s arguments, like {{"t": t, "u": [0.1]}}'
         )
@@ -46,56 +45,62 @@ def _listed(name: str, runs: Any) -> list[Any]:
     return listed
 
 
-def _tamed(system: System, probe: Probe) -> tuple[Probe, Run]:
+def _tamed(system: Reducible, probe: Probe) -> tuple[Probe, Run]:
     """Quarter a default probe until the full model rides it out."""
     for _ in range(_RETRIES):
-        if (run := system._probe(probe)) is not None:
+        if (run := system.probe(probe)) is not None:
             return probe, run
         if "u" in probe:
             probe = probe | {"u": Steps(probe["u"].times, probe["u"].values / 4)}
-        else:
+        elif "clear" in probe:
             probe = probe | {"clear": probe["clear"] / 4}
+        else:
+            break
     return probe, system.simulate(**probe)
 
 
-def references(system: System, probes: Any = None) -> list[tuple[Probe, Run]]:
+def references(system: Reducible, probes: Any = None) -> list[tuple[Probe, Run]]:
     """The probes that move the outputs, with the full model's runs. Default ones are kept."""
     if probes is None:
-        runs = system._memo.get(
-            "probes", None, lambda: parallel_map(lambda p: _tamed(system, p), system._probes())
+        runs = system.memo.get(
+            "probes", None, lambda: parallel_map(lambda p: _tamed(system, p), system.probes())
         )
     else:
-        given = [_checked("probes", probe) for probe in _listed("probes", probes)]
+        given = [checked_probe(system, "probes", probe) for probe in _listed("probes", probes)]
         runs = parallel_map(lambda probe: (probe, system.simulate(**probe)), given)
     if not (moving := [(probe, run) for probe, run in runs if run.outputs.any()]):
         raise InputError("no probe run moves the outputs, so there is no error to measure")
     return moving
 
 
-def worst_error(model: ReducedModel, runs: list[tuple[Probe, Run]]) -> float:
-    """The largest relative L2 error; infinite if the reduced model blows up."""
+def errors(model: ReducedModel, runs: list[tuple[Probe, Run]]) -> Errors:
+    """The model's errors against the full model's runs; infinite if it blows up."""
 
-    def error(pair: tuple[Probe, Run]) -> float:
+    def misses(pair: tuple[Probe, Run]) -> Array:
         try:
             with held_warnings():  # the true error says more than the drift
-                return l2_error(model.simulate(**pair[0]), pair[1])
+                return np.linalg.norm(model.simulate(**pair[0]).outputs - pair[1].outputs, axis=1)
         except SimulationError:
-            return math.inf
+            return np.full(len(model.C), math.inf)
 
-    return max(parallel_map(error, runs))
+    missed = np.array(parallel_map(misses, runs))
+    norms = np.array([np.linalg.norm(run.outputs, axis=1) for _, run in runs])
+    floor = np.maximum(_FLOORS[0] * norms.max(axis=0), _FLOORS[1] * norms.max())
+    pooled = np.linalg.norm(missed, axis=1) / np.linalg.norm(norms, axis=1)
+    return Errors(float(pooled.max()), (missed / np.maximum(norms, floor)).max(axis=0))
 
 
-def snapshots(system: System, training: Any) -> Array:
-    """Shifted states of the training runs, side by side."""
+def training_runs(system: Reducible, training: Any) -> list[Any]:
+    """The user's runs, or else the default probes, with their states."""
     if training is None:
         training = [probe for probe, _ in references(system)]
 
-    def states(item: Any) -> Array:
+    def with_states(item: Any) -> Run:
         run = item if isinstance(item, Run) else None
-        run = run or system.simulate(**_checked("training", item), states=True)
+        run = run or system.simulate(**checked_probe(system, "training", item), states=True)
         if run.states is None:
             raise InputError("a training run must come from simulate(..., states=True)")
-        check_shape("the states of a training run", run.states.shape, (len(system.B), None))
-        return run.states - system._origin[:, None]
+        check_shape("the states of a training run", run.states.shape, (len(system.origin), None))
+        return run
 
-    return np.hstack(parallel_map(states, _listed("training", training)))
+    return parallel_map(with_states, _listed("training", training))

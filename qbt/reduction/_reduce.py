@@ -1,25 +1,24 @@
 """From a system to a reduced model, of a given order or of one that meets a tolerance."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from qbt import _memory
 from qbt._checks import choice, integer, number
-from qbt._errors import ConvergenceError, InputError, SimulationError, held_warnings, warn
+from qbt._errors import InputError, SimulationError, held_warnings, warn
 from qbt._threads import serial_blas
-from qbt.reduction import _gramians, _probes
-from qbt.reduction._bases import Bases, balance, proper_orthogonal
-from qbt.reduction._gramians import Gramians, Progress
-from qbt.reduction._stability import ALPHA, is_unstable, unstable_mode
-from qbt.systems._reduced import ReducedModel
-from qbt.systems._system import System
+from qbt.equations._modes import unstable_mode
+from qbt.reduction import _probes
+from qbt.reduction._bases import Bases, Progress, silent
+from qbt.reduction._gramians import Gramians
+from qbt.reduction._methods import METHODS, checked_system, chosen_method
+from qbt.reduction._search import Candidate, search
+from qbt.reduction._stability import ALPHA, growth, matters, studied_time
+from qbt.systems._reduced import ReducedModel, grows
+from qbt.systems._system import Form, Reducible, System
 
 DEFAULT_TOL = 1e-3
-_LADDER = (1, 2, 4, 6, 8, 12, 16, 20, 26, 32, 40, 50, 64, 80, 100)
 
 
 def reduce(
@@ -28,6 +27,7 @@ def reduce(
     *,
     tol: float | None = None,
     method: str | None = None,
+    form: str | None = None,
     terms: int | None = None,
     alpha: float | None = None,
     solver: Any = None,
@@ -37,91 +37,70 @@ def reduce(
     measure: bool = False,
     progress: Progress | None = None,
 ) -> ReducedModel:
-    """Reduce to `order`, or to a small order whose measured error is at most `tol` (1e-3).
+    """Reduce to `order`, or to a small order at which every output's error is at most `tol` (1e-3).
 
-    `method` is "balanced" (the default), "ritschel" or "pod". `terms`, `alpha` and `solver` go to
-    `qbt.gramians`, unless its result is passed as `gramians`. `training` (for POD) and `probes`
-    (for the error) list runs, each a dict of `simulate`'s arguments. With an order, the error
-    is measured only if `measure` is set or there are `probes`.
+    `method` is "balanced", "ritschel" or "pod". `form` is "quadratic", or another that the system
+    offers. `terms`, `alpha` and `solver` go to `qbt.gramians`, unless its result is passed as
+    `gramians`. `training` (for POD) and `probes` (for the error) list runs, each a dict of
+    `simulate`'s arguments. With an order, the error is measured only if `measure` is set or there
+    are `probes`.
     """
-    system = _gramians.checked_system(system)
+    full, report = checked_system(system), progress or silent
     if order is not None and tol is not None:
         raise InputError("give an order or a tolerance, not both")
     tol = DEFAULT_TOL if tol is None else number("tol", tol)
     if gramians is not None and not isinstance(gramians, Gramians):
         raise InputError("gramians must be the result of qbt.gramians")
-    if method is None:
-        method = "balanced" if gramians is None else gramians.method
-    method = choice("method", method, ("balanced", "ritschel", "pod"))
+    given = {"terms": terms, "alpha": alpha, "solver": solver, "gramians": gramians}
+    options = {k: v for k, v in (given | {"training": training}).items() if v is not None}
+    method = chosen_method(full, gramians.method if gramians and not method else method, options)
+    form, shape = _form(full, form, method)
     if order is not None:
         order = integer("order", order)
-        _require_memory(system, order, method)
-    report = progress or _gramians.silent
-    options = {"terms": terms, "alpha": alpha, "solver": solver}
-    options = {name: value for name, value in options.items() if value is not None}
+        _require_memory(full, order, shape, METHODS[method].whole)
     with serial_blas():
-        bases, settings = _bases(system, method, options, gramians, training, report)
-        maker = _Maker(system, bases, settings)
+        bases = METHODS[method].bases(full, report, **options)
+        maker = _Maker(full, bases, shape)
         if order is not None:
             report("projection", 0, 1)
-            found = maker.model(_available(bases, order))
+            found = maker.candidate(_available(bases, order))
             report("projection", 1, 1)
         if order is None or measure or probes is not None:
             report("full model", 0, 1)
-            runs = _probes.references(system, probes)
+            runs = _probes.references(full, probes)
             report("full model", 1, 1)
             if order is None:
-                found = _search(bases, lambda r: maker.model(r, runs), tol, report)
+                limits = shape.highest, _advice(full, shape)
+                found = search(bases, lambda r: maker.candidate(r, runs), tol, *limits, report)
             else:
                 report("reduced model", 0, 1)
-                found.error = _probes.worst_error(found.model, runs)
+                found.errors = _probes.errors(found.model, runs)
                 report("reduced model", 1, 1)
-    for message in found.warnings:
-        warn(message)
-    if found.error == math.inf:
-        raise SimulationError(
-            f"the reduced model of order {found.model.order} blows up on a probe run; "
-            "try another order, or a tolerance"
-        )
-    settings = dict(found.model.settings) | settings | ({"tol": tol} if order is None else {})
-    values = {"singular_values": bases.singular_values}
-    return found.model._with(values, error=found.error, settings=settings)
+    settings = {"method": method, "form": form, **bases.settings}
+    return _finished(found, bases, settings | ({"tol": tol} if order is None else {}))
 
 
-def _require_memory(system: System, order: int, method: str) -> None:
-    n = len(system.B) // system._blocks
-    r = min(order, n) * (system._blocks if method == "pod" else 1)
-    _memory.require(8 * r**3 + 8 * n * r, f"a reduced model of order {order}", "lower the order")
+def _form(system: Reducible, name: str | None, method: str) -> tuple[str, Form]:
+    default = next(iter(system.forms))
+    name = choice("form", default if name is None else name, system.forms)
+    if not METHODS[method].whole:
+        return name, system.forms[name]
+    if system.forms[name] is not system.forms[default]:
+        raise InputError(f'the method "{method}" gives only the form "{default}"')
+    return name, Form(lambda system, V, W: system.project(V, W), highest=50)
 
 
-def _bases(
-    system: System,
-    method: str,
-    options: dict[str, Any],
-    factors: Gramians | None,
-    training: Any,
-    report: Progress,
-) -> tuple[Bases, dict[str, Any]]:
-    if method == "pod":
-        if options or factors is not None:
-            raise InputError("terms, alpha, solver and gramians are for balanced truncation")
-        if getattr(system, "faults", ()):
-            raise InputError("POD models do not run faults: use balanced truncation")
-        report("snapshots", 0, 1)
-        bases = proper_orthogonal(system, _probes.snapshots(system, training))
-        report("snapshots", 1, 1)
-        return bases, {"method": method}
-    if training is not None:
-        raise InputError('training runs are for method="pod"')
-    if factors is None:
-        factors = _gramians.gramians(system, method=method, progress=report, **options)
-    elif options or method != factors.method:
-        raise InputError("these gramians have their own method, terms, alpha and solver")
-    elif not np.allclose(_gramians.fingerprint(system), factors._fingerprint, 1e-8, 0):
-        raise InputError("these gramians belong to another system")
-    bases = balance(system, factors)
-    kept = bases.rank - len(bases.singular_values)
-    return bases, {"method": method, "terms": factors.terms, "alpha": factors.alpha, "kept": kept}
+def _advice(system: Reducible, used: Form) -> str:
+    better = [name for name, form in system.forms.items() if form.highest > max(used.highest, 100)]
+    first = f'Try form="{better[0]}", which goes further; or loosen' if better else "Loosen"
+    return f"{first} the tolerance, use fewer inputs and outputs, or give an order"
+
+
+def _require_memory(system: Reducible, order: int, form: Form, whole: bool) -> None:
+    n = system.layout.sizes[system.layout.balanced]
+    r = min(order, n) * (system.layout.copies if whole else 1)
+    doubles = 8 * r**form.power + 8 * n * r
+    _memory.require(doubles, f"a reduced model of order {order}", "lower the order")
 
 
 def _available(bases: Bases, order: int) -> int:
@@ -132,73 +111,49 @@ def _available(bases: Bases, order: int) -> int:
             warn(f"order {order} is above the full order {bases.full}, which is used instead")
         return bases.full
     if order > bases.rank:
-        source = "snapshots" if bases.full is None else "Gramians"
-        warn(f"order {order} is above the rank of the {source}; order {bases.rank} is used instead")
+        warn(
+            f"order {order} is above the rank of the {bases.source}; "
+            f"order {bases.rank} is used instead"
+        )
     return min(order, bases.rank)
 
 
 @dataclass
-class _Candidate:
-    model: ReducedModel
-    warnings: list[str]
-    unstable: bool
-    error: float | None = None
-
-    @property
-    def score(self) -> float:
-        return math.inf if self.unstable or self.error is None else self.error
-
-
-@dataclass
 class _Maker:
-    system: System
+    system: Reducible
     bases: Bases
-    settings: dict[str, Any]
+    form: Form
 
-    def model(self, order: int, runs: Any = None) -> _Candidate:
-        """The model with its warnings held back, since a search discards most."""
+    def candidate(self, order: int, runs: Any = None) -> Candidate:
         with held_warnings() as messages:
-            model = self.bases.model(order)
-        unstable = is_unstable(model) and not self._full_is_unstable()
+            model = self.form.project(self.system, *self.bases.cut(order))
+        rate, duration = growth(model), studied_time(self.system)
+        unstable = matters(rate, duration) and not matters(self._full_growth(), duration)
         if unstable:
-            growth = model._eigenvalues().real.max()
             messages.append(
                 f"the reduced model of order {order} is unstable, with an eigenvalue of real part "
-                f"{growth:+.3g}, though the full model is not; try another order, or a tolerance"
+                f"{rate:+.3g}, though the full model is not: that mode {grows(rate * duration)} in "
+                f"{duration:.3g} s. Try another order, or a tolerance"
             )
-        error = None if runs is None else _probes.worst_error(model, runs)
-        return _Candidate(model, messages, unstable, error)
+        elif rate and not matters(rate, duration):
+            model = model.changed({}, growth=rate)  # longer runs will warn
+        errors = None if runs is None else _probes.errors(model, runs)
+        return Candidate(model, messages, unstable, errors)
 
-    def _full_is_unstable(self) -> bool:
-        return unstable_mode(self.system._linear, self.settings.get("alpha", ALPHA)) is not None
+    def _full_growth(self) -> float:
+        mode = unstable_mode(self.system.linear, self.bases.settings.get("alpha", ALPHA))
+        return 0.0 if mode is None else mode[0].real
 
 
-def _search(
-    bases: Bases, attempt: Callable[[int], _Candidate], tol: float, report: Progress
-) -> _Candidate:
-    """Climb a ladder of orders to the first that passes, then bisect the last rung."""
-    limit = _LADDER[-1] // (1 if bases.full else 2)
-    top = [order for order in (bases.rank, bases.full) if order and order <= limit]
-    ladder = sorted({r for r in _LADDER if bases.lowest <= r <= min(bases.rank, limit)} | set(top))
-    ladder = ladder or [bases.lowest]
-    failed, best = bases.lowest - 1, None
-    for step, order in enumerate(ladder):
-        report("order search", step, len(ladder))
-        candidate = attempt(order)
-        best = candidate if best is None or candidate.score < best.score else best
-        if candidate.score <= tol:
-            while (middle := (failed + min(best.model.order, bases.rank + 1)) // 2) > failed:
-                if (candidate := attempt(middle)).score <= tol:
-                    best = candidate
-                else:
-                    failed = middle
-            report("order search", len(ladder), len(ladder))
-            return best
-        failed = order
-    reached = "none gave a stable model that survives the probe runs"
-    if best is not None and best.score < math.inf:
-        reached = f"the best is order {best.model.order}, with the error {best.score:.2e}"
-    raise ConvergenceError(
-        f"no order up to {ladder[-1]} meets the tolerance {tol:g}: {reached}. "
-        "Loosen the tolerance, use fewer inputs and outputs, or give an order"
-    )
+def _finished(found: Candidate, bases: Bases, settings: dict[str, Any]) -> ReducedModel:
+    for message in found.warnings:
+        warn(message)
+    changes: dict[str, Any] = {"settings": {**found.model.settings, **settings}}
+    if found.errors is not None:
+        if found.errors.pooled == math.inf:
+            raise SimulationError(
+                f"the reduced model of order {found.model.order} blows up on a probe run; "
+                "try another order, or a tolerance"
+            )
+        changes |= {"error": found.errors.pooled, "errors": tuple(found.errors.each.tolist())}
+    return found.model.changed({"singular_values": bases.singular_values}, **changes)

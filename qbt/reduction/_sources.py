@@ -5,21 +5,22 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from qbt._checks import Array
+from qbt.equations._compression import Blocks
 
 Product = Callable[[Array, Array], Array]
 
 _BAND = 8
 
 
-def column_weights(Z: Array, blocks: int) -> Array:
+def column_weights(Z: Array, blocks: Blocks) -> Array:
     """Each column's largest share of any block of rows, made non-increasing."""
-    squares = np.array([np.einsum("ij,ij->j", part, part) for part in np.split(Z, blocks)])
+    squares = np.array([np.einsum("ij,ij->j", Z[rows], Z[rows]) for rows in blocks])
     shares = squares / np.maximum(squares.sum(axis=1, keepdims=True), 1e-290)
     return np.maximum.accumulate(shares.sum(axis=0)[::-1])[::-1]
 
 
 def products(
-    product: Product, X: Array, Y: Array, blocks: int, tol: float, budget: int | None
+    product: Product, X: Array, Y: Array, blocks: Blocks, tol: float, budget: int | None
 ) -> Iterator[Array]:
     """Blocks of columns whose Gram matrix is nearly that of product(X, Y)."""
     if not (X.size and Y.size):

@@ -31,15 +31,15 @@ class Search:
 def _survives(model: Model, fault: Fault, clear: float, horizon: float) -> tuple[bool, float]:
     """Whether all oscillators keep synchronism, and the drift on the way."""
     t = np.arange(math.ceil((clear + horizon) / _SAMPLE - 1e-9) + 1) * _SAMPLE
-    signal = as_signal(None, t, model.B.shape[1]).beside(model._switches(fault, clear, t))
-    x, drift = model._restrict(None), 0.0
+    signal = as_signal(None, t, model.B.shape[1]).beside(model.switches(fault, clear, t))
+    x, drift = model.restrict(None), 0.0
     for first in range(0, len(t) - 1, _SLICE):
         part = t[first : first + _SLICE + 1]
-        result = model._advance(x, part, signal.within(part[0], part[-1]), fault, _TOLERANCE)
+        result = model.advance(x, part, signal.within(part[0], part[-1]), fault, _TOLERANCE)
         if result.status[0] and isinstance(model, ReducedModel):
             return False, math.inf  # reduced models blow up as angles run away
         X = result.single()
-        if model._slipped(X):
+        if model.slipped(X):
             return False, math.inf
         if isinstance(model, ReducedModel):
             drift = max(drift, float(model._drift(X).max()))
@@ -60,7 +60,7 @@ def search(model: Model, fault: Fault, longest: float, horizon: float) -> Search
     last, horizon = limits(longest, horizon)
     if checked(fault).bus is None:
         last = 1  # an outage alone has no duration: it is survived or not
-    if model._description().get("about", "equilibrium") != "equilibrium":
+    if model.description().get("about", "equilibrium") != "equilibrium":
         raise InputError('clearing times need a system lifted about="equilibrium"')
     stable, lost, drift = 0, last + 1, 0.0
     with serial_blas():

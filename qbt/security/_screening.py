@@ -47,7 +47,7 @@ class _Study:
     def digest(self) -> str:
         """Names the grid and the settings in a journal."""
         grid = self.system.grid
-        case = grid._network.case if grid._network else None
+        case = grid.network.case if grid.network else None
         tables = (case.bus[:, : c.BS + 1], case.branch[:, : c.BR_STATUS + 1]) if case else ()
         settings = self.order, self.longest, self.horizon, grid.omega_r
         parts = *tables, settings, grid.inertia, grid.damping, grid.power, grid.equilibrium
@@ -162,7 +162,7 @@ def screen(
 
 
 def _faults(grid: SwingModel, faults: Iterable[int | Fault] | None) -> list[Fault]:
-    if grid._network is None:
+    if grid.network is None:
         raise InputError("screening needs a network, which a model made from parameters lacks")
     if faults is None:
         faults = grid.bus[: grid.generators].tolist()

@@ -20,12 +20,28 @@ SCIPY_METHODS = {"dopri5": "RK45", "bdf": "BDF", "radau": "Radau"}
 
 
 @dataclass(frozen=True)
+class Sampling:
+    """What a run records: what `observer` sees at the times `t` (by default, the whole state),
+    and the whole state at `looks` evenly spaced times, the last of which is the end.
+    """
+
+    t: Array
+    observer: sp.coo_array | None = None
+    looks: int = 0
+
+    @property
+    def look_times(self) -> Array:
+        return np.linspace(self.t[0], self.t[-1], self.looks + 1)[1:]
+
+
+@dataclass(frozen=True)
 class Trajectories:
     """Samples (members, times, observed), which are NaN beyond the time that a member reached."""
 
     samples: Array
     status: Array
     reached: Array
+    looks: Array  # (members, looks, states)
 
     def single(self) -> Array:
         """The one member's samples, with time along the last axis."""
@@ -65,39 +81,40 @@ def at_own_scale(
     return result
 
 
-def _blank(members: int, t: Array, observed: int) -> Trajectories:
+def _blank(members: int, size: int, sampling: Sampling) -> Trajectories:
+    t, observed = sampling.t, size if sampling.observer is None else sampling.observer.shape[0]
     _memory.require(2 * members * len(t) * observed, "this run", "ask for fewer samples")
     samples = np.full((members, len(t), observed), np.nan)
-    return Trajectories(samples, np.zeros(members, np.int64), np.full(members, t[0]))
+    looks = np.zeros((members, sampling.looks, size))
+    return Trajectories(samples, np.zeros(members, np.int64), np.full(members, t[0]), looks)
 
 
 def runge_kutta(
     model: Any,
     starts: Array,
-    t: Array,
+    sampling: Sampling,
     signals: Sequence[Signal],
     bounds: Array,
     tolerance: tuple[float, float],
-    observer: sp.coo_array | None = None,
 ) -> Trajectories:
     """Run each row of `starts` under its signal. A state beyond `bounds` is a blow-up."""
-    if observer is None:
+    if (observer := sampling.observer) is None:
         every = np.arange(starts.shape[1], dtype=np.uint64)
         entries = every, every, np.ones(len(every))
     else:
         entries = observer.row.astype(np.uint64), observer.col.astype(np.uint64), observer.data
-    result = _blank(len(starts), t, starts.shape[1] if observer is None else observer.shape[0])
+    result = _blank(*starts.shape, sampling)
     first = np.cumsum([0] + [len(signal.knots) for signal in signals])
     parts = (np.ascontiguousarray(np.concatenate(part)) for part in zip(*signals, strict=True))
     kernels.dormand_prince(
         model,
         np.array(starts, order="C"),
-        np.array(t),
+        (np.array(sampling.t), np.array(sampling.look_times)),
         (first, *parts),
         entries,
         np.array(bounds),
         (*tolerance, MAX_STEPS + int(np.diff(first).max())),
-        result.samples,
+        (result.samples, result.looks),
         result.status,
         result.reached,
     )
@@ -109,16 +126,16 @@ def with_scipy(
     rhs: Callable[[Array, Array], Array],
     jacobian: Callable[[Array, Array], Any],
     start: Array,
-    t: Array,
+    sampling: Sampling,
     signal: Signal,
     bounds: Array,
     tolerance: tuple[float, float],
-    observer: sp.coo_array | None = None,
 ) -> Trajectories:
     """One run by a SciPy solver, started anew at each jump of the input."""
     import scipy.integrate
 
-    matrix = None if observer is None else observer.tocsr()
+    t, looks = sampling.t, sampling.look_times
+    matrix = None if sampling.observer is None else sampling.observer.tocsr()
 
     def u(time: float, last: int) -> Array:
         k = min(int(np.searchsorted(signal.knots, time, side="right")) - 1, last)
@@ -127,7 +144,7 @@ def with_scipy(
     def observe(X: Array) -> Array:
         return X if matrix is None else matrix @ X
 
-    result = _blank(1, t, len(observe(start)))
+    result = _blank(1, len(start), sampling)
     result.samples[0, 0], x, done, steps = observe(start), start, 1, 0
     mark, stalled = t[0], False
     edges, sloped = np.append(signal.knots, t[-1]), np.count_nonzero(signal.slopes, axis=1) > 0
@@ -158,6 +175,8 @@ def with_scipy(
                 if solver.status == "failed" or not np.all(abs(solver.y) <= bounds):
                     result.status[0] = kernels.BLOWN_UP
                     return result
+                if (passed := (looks > result.reached[0]) & (looks <= solver.t)).any():
+                    result.looks[0, passed] = solver.dense_output()(looks[passed]).T
                 result.reached[0], x = solver.t, solver.y
                 if (upto := int(np.searchsorted(t, solver.t, side="right"))) > done:
                     result.samples[0, done:upto] = observe(solver.dense_output()(t[done:upto])).T

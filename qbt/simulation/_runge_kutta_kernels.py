@@ -127,19 +127,21 @@ def _copy(source: Array, target: Array) -> None:
 def dormand_prince(
     model: Any,
     X: Array,
-    t: Array,
+    times: tuple[Array, Array],
     signals: Any,
     observer: Any,
     bounds: Array,
     control: tuple[float, float, int],
-    samples: Array,
+    results: tuple[Array, Array],
     status: Array,
     reached: Array,
 ) -> None:
-    """Integrate each row of X, in place, and write what `observer` sees at the times `t`.
+    """Integrate each row of X, in place, and write what `observer` sees at the first `times`,
+    and the whole state at the second.
 
     Member k reads the signal segments from `first[k]` to `first[k + 1]`; no step crosses a knot.
     """
+    (t, looks), (samples, states) = times, results
     first, knots, levels, slopes = signals
     rtol, atol, max_steps = control
     active, n = X.shape
@@ -147,6 +149,7 @@ def dormand_prince(
     point, weights = np.empty(n), np.empty(7)
     member = np.arange(active)  # of each lane; the arrays below go by member
     segment, sample = first[:-1].copy(), np.ones(active, np.int64)
+    look = np.zeros(active, np.int64)
     h, stop = np.empty(active), np.empty(active)
     proposed, last_error = np.full(active, 1e-5 * (t[-1] - t[0])), np.full(active, 1e-4)
     shortest = 8e-16 * max(abs(t[0]), abs(t[-1]))
@@ -188,6 +191,10 @@ def dormand_prince(
                     _combine(X[lane], K, lane, weights, 7, h[k], point)
                     _observe(observer, point, samples[k, sample[k]])
                     sample[k] += 1
+                while look[k] < len(looks) and looks[look[k]] <= stop[k]:
+                    _dense_weights((looks[look[k]] - reached[k]) / h[k], weights)
+                    _combine(X[lane], K, lane, weights, 7, h[k], states[k, look[k]])
+                    look[k] += 1
                 reached[k] = stop[k]
                 _copy(Y[lane], X[lane])
                 _copy(K[6, lane], K[0, lane])

@@ -14,9 +14,8 @@ from qbt.io._tables import write_csv
 class Run:
     """A model's response, with time along the last axis.
 
-    `states` (full size, also from a reduced model) and, for a grid, every oscillator's `angles`
-    and `frequencies` are there after `simulate(..., states=True)`. `drift` is a reduced grid's
-    largest |s² + c² − 1| over a few sentinel oscillators.
+    `states` (full size, also from a reduced model) is there after `simulate(..., states=True)`.
+    The fields after it are None unless the model has such a thing.
     """
 
     t: Array = field(repr=False)
@@ -59,11 +58,3 @@ def l2_error(run: Run, reference: Run, *, relative: bool = True) -> float:
 def max_error(run: Run, reference: Run) -> float:
     """The largest |ŷ − y| over all outputs and samples."""
     return float(abs(_difference(run, reference)).max())
-
-
-def identity_error(run: Run) -> Array:
-    """s² + c² − 1 for each oscillator and sample of a grid's run with `states=True`."""
-    if not isinstance(run, Run) or run.states is None or run.angles is None:
-        raise InputError("identity_error needs a grid's run from simulate(..., states=True)")
-    s, c = np.split(run.states, 4)[2:]
-    return s**2 + c**2 - 1

@@ -39,7 +39,7 @@ class Hessian(Protocol):
 class BuiltInHessian(ABC):
     """The argument checks that qbt's own Hessians share. Two vectors give a vector."""
 
-    _size: int
+    size: int
 
     def apply(self, X: ArrayLike, Y: ArrayLike) -> Array:
         """H (X ⊗ Y), columns in `np.kron`'s order."""
@@ -51,25 +51,25 @@ class BuiltInHessian(ABC):
 
     def project(self, W: ArrayLike, V: ArrayLike) -> Array:
         """Wᵀ H (V ⊗ V)."""
-        left, right = (columns(*pair, self._size, copy=False) for pair in (("W", W), ("V", V)))
+        left, right = (columns(*pair, self.size, copy=False) for pair in (("W", W), ("V", V)))
         _memory.require(6 * left.shape[1] * right.shape[1] ** 2, "WᵀH(V⊗V)", "lower the order")
         if 0 in (left.size, right.size):
             return np.zeros((left.shape[1], right.shape[1] ** 2))
-        return self._project(left, right).reshape(left.shape[1], -1)
+        return self.contract(left, right).reshape(left.shape[1], -1)
 
     def _checked(self, X: ArrayLike, Y: ArrayLike, mode2: bool) -> Array:
-        left, right = (columns(*pair, self._size, copy=False) for pair in (("X", X), ("Y", Y)))
+        left, right = (columns(*pair, self.size, copy=False) for pair in (("X", X), ("Y", Y)))
         _memory.require(left.size * right.shape[1], "this product", "pass fewer columns")
-        out = np.empty((self._size, left.shape[1], right.shape[1]))
+        out = np.empty((self.size, left.shape[1], right.shape[1]))
         if out.size:
-            self._fill(left, right, mode2, out)
-        return out.ravel() if np.ndim(X) == np.ndim(Y) == 1 else out.reshape(self._size, -1)
+            self.fill(left, right, mode2, out)
+        return out.ravel() if np.ndim(X) == np.ndim(Y) == 1 else out.reshape(self.size, -1)
 
     @abstractmethod
-    def _fill(self, X: Array, Y: Array, mode2: bool, out: Array) -> None: ...
+    def fill(self, X: Array, Y: Array, mode2: bool, out: Array) -> None: ...
 
     @abstractmethod
-    def _project(self, W: Array, V: Array) -> Array: ...
+    def contract(self, W: Array, V: Array) -> Array: ...
 
 
 class StateMatrix(LinearOperator, ABC):
@@ -77,62 +77,66 @@ class StateMatrix(LinearOperator, ABC):
 
     def __init__(self, size: int) -> None:
         super().__init__(np.float64, (size, size))
-        self._core = slice(0, size)  # the states whose eigenvalues decide stability
-        self._memo = Memo()
+        self.core = np.arange(size)  # the states whose eigenvalues decide stability
+        self.memo = Memo()
 
     @abstractmethod
-    def _product(self, X: Array, transpose: bool) -> Array:
+    def real_product(self, X: Array, transpose: bool) -> Array:
         """A X or Aᵀ X, for real X."""
 
     @abstractmethod
-    def _factorize(self, sigma: complex) -> Solve:
+    def factorize(self, sigma: complex) -> Solve:
         """One factorization of A − σI."""
 
     @abstractmethod
-    def _sketch(self) -> Array:
+    def sketch(self) -> Array:
         """Points that roughly cover the eigenvalues."""
 
     @abstractmethod
-    def _factor_doubles(self) -> float:
+    def factor_doubles(self) -> float:
         """The size of one factorization."""
 
     @property
-    def _is_small(self) -> bool:
+    def is_small(self) -> bool:
         """Whether all eigenvalues are computed."""
-        return self._core.stop - self._core.start <= _DENSE_EIGENVALUES
+        return len(self.core) <= _DENSE_EIGENVALUES
 
-    def _spectrum(self) -> Array:
+    def spectrum(self) -> Array:
         """The eigenvalues of a small matrix, or else a sketch of them."""
-        exact = self._is_small
-        return self._memo.get(
+        exact = self.is_small
+        return self.memo.get(
             "spectrum",
             None,
-            lambda: np.linalg.eigvals(self._dense_core()) + 0j if exact else self._sketch(),
+            lambda: np.linalg.eigvals(self.dense_core()) + 0j if exact else self.sketch(),
         )
 
-    def _on_core(self, function: Callable[[Array], Array], X: Array) -> Array:
+    def on_core(self, function: Callable[[Array], Array], X: Array) -> Array:
         """Apply a function of A to core states. The others do not act on them, or stay zero."""
         padded = np.zeros((self.shape[0], X.size // len(X)), X.dtype)
-        padded[self._core] = X.reshape(len(X), -1)
-        return function(padded)[self._core].reshape(X.shape)
+        padded[self.core] = X.reshape(len(X), -1)
+        return function(padded)[self.core].reshape(X.shape)
 
-    def _dense_core(self) -> Array:
-        return self._on_core(self._matmat, np.eye(self._core.stop - self._core.start))
+    def dense_core(self) -> Array:
+        return self.on_core(self.product, np.eye(len(self.core)))
 
-    def _matmat(self, X: Array, transpose: bool = False) -> Array:
+    def product(self, X: Array, transpose: bool = False) -> Array:
+        """A X or Aᵀ X."""
         if np.iscomplexobj(X):
-            return self._matmat(X.real, transpose) + 1j * self._matmat(X.imag, transpose)
-        return self._product(np.asarray(X, dtype=float), transpose)
+            return self.product(X.real, transpose) + 1j * self.product(X.imag, transpose)
+        return self.real_product(np.asarray(X, dtype=float), transpose)
+
+    def _matmat(self, X: Array) -> Array:
+        return self.product(X)
 
     def _rmatmat(self, X: Array) -> Array:
-        return self._matmat(X, transpose=True)
+        return self.product(X, transpose=True)
 
     def _rmatvec(self, x: Array) -> Array:
         return self._rmatmat(x.reshape(-1, 1))
 
-    def _dense(self) -> Array:
+    def dense(self) -> Array:
         _memory.require(8 * self.shape[0] ** 2, "a dense state matrix", "this system is too large")
-        return self._product(np.eye(self.shape[0]), False)
+        return self.real_product(np.eye(self.shape[0]), False)
 
 
 def check_hessian(hessian: Hessian, size: int) -> None:

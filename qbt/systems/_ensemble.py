@@ -1,6 +1,7 @@
 """Many runs of one reduced model, batched so that right-hand sides are matrix products."""
 
 import functools
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,9 +14,9 @@ from qbt._checks import Array
 from qbt._errors import InputError, held_warnings, warn
 from qbt._threads import serial_blas
 from qbt.simulation._executors import run_tasks
-from qbt.simulation._integrators import RTOL, runge_kutta, tolerances
+from qbt.simulation._integrators import RTOL, Sampling, runge_kutta, tolerances
 from qbt.simulation._signals import Signal, as_signal, increasing
-from qbt.systems._reduced import DRIFT_LIMIT, ReducedModel
+from qbt.systems._reduced import ReducedModel
 
 _BATCH = 24  # fixed, so that results do not depend on who runs them
 
@@ -40,15 +41,17 @@ def _run_batch(
     t: Array,
     tolerance: tuple[float, float | None],
     batch: tuple[Array, list[Signal]],
-) -> tuple[Array, ...]:
+) -> tuple[tuple[Array, ...], list[str]]:
     starts, signals = batch
     with serial_blas():
-        compiled, bounds = model._compiled(len(starts), None), model._bounds(starts.shape[1])
-        run = functools.partial(runge_kutta, compiled, starts, t, signals, bounds)
-        result = model._integrate(run, *tolerance)
+        compiled, bounds = model.compiled(len(starts)), model.bounds(starts.shape[1])
+        run = functools.partial(runge_kutta, compiled, starts, Sampling(t), signals, bounds)
+        result = model.integrate(run, *tolerance)
         X = result.samples.swapaxes(1, 2)
-        drift = np.fmax.reduce(model._drift(X), axis=1) if model._is_grid else np.zeros(len(X))
-        return model._outputs(X), result.status != 0, result.reached, drift
+        drift, failed = model.drift(X), result.status != 0
+        largest = np.zeros(len(X)) if drift is None else np.fmax.reduce(drift, axis=1)
+        doubts = [doubt for member in X[~failed] for doubt in model.doubts(member)]
+        return (model.outputs(X), failed, result.reached, largest), doubts
 
 
 def ensemble(
@@ -73,18 +76,20 @@ def ensemble(
     _memory.require(count * len(times) * (p + 2), "this ensemble", "split it, or sample less often")
     starts, signals = [], []
     with held_warnings() as messages:
-        for index, (signal, *start) in enumerate(members):
+        for index, member in enumerate(members):
             try:
-                signals.append(as_signal(signal, times, model.B.shape[1]))
-                starts.append(model._start(*start))
+                signals.append(as_signal(member.pop("u"), times, model.B.shape[1]))
+                starts.append(model.start(**member))
             except InputError as error:
                 raise InputError(f"member {index}: {error}") from None
     parts = [slice(first, first + _BATCH) for first in range(0, count, _BATCH)]
     results = np.empty((count, p, len(times))), np.empty(count, bool), *np.empty((2, count))
-    done = 0
+    done, doubts = 0, Counter[str]()
 
-    def deliver(index: int, batch: tuple[Array, ...]) -> None:
+    def deliver(index: int, found: tuple[tuple[Array, ...], list[str]]) -> None:
         nonlocal done
+        batch = found[0]
+        doubts.update(found[1])
         for whole, part in zip(results, batch, strict=True):
             whole[parts[index]] = part
         done += len(batch[0])
@@ -96,15 +101,14 @@ def ensemble(
     outputs, failed, reached, drift = results
     if failed.any():
         messages.append(f"{failed.sum()} of {count} members blew up; see .failed")
-    if doubtful := np.count_nonzero((drift > DRIFT_LIMIT) & ~failed):
-        messages.append(f"{doubtful} of {count} members left the trusted range; see .drift")
+    messages += [f"{many} of {count} members {doubt}" for doubt, many in sorted(doubts.items())]
     for message in dict.fromkeys(messages):
         warn(message)
-    drifts = drift if model._is_grid else None
+    drifts = None if model.drift(starts[0][:, None]) is None else drift
     return Ensemble(times, outputs, model.output_labels, failed, reached, drifts)
 
 
-def _members(**given: Iterable[Any] | None) -> list[tuple[Any, ...]]:
+def _members(**given: Iterable[Any] | None) -> list[dict[str, Any]]:
     lists = {}
     for name, values in given.items():
         if values is not None and not isinstance(values, Iterable):
@@ -114,5 +118,5 @@ def _members(**given: Iterable[Any] | None) -> list[tuple[Any, ...]]:
     lengths = {name: len(values) for name, values in lists.items()}
     if len(set(lengths.values())) != 1 or 0 in lengths.values():
         raise InputError(f"an ensemble needs non-empty lists of one length, not {lengths}")
-    blank = [None] * max(lengths.values())
-    return list(zip(*(lists.get(name, blank) for name in given), strict=True))
+    members = zip(*lists.values(), strict=True)
+    return [dict.fromkeys(given) | dict(zip(lists, member, strict=True)) for member in members]

@@ -35,10 +35,10 @@ class SparseStateMatrix(StateMatrix):
         super().__init__(matrix.shape[0])
         self._sparse = matrix
 
-    def _product(self, X: Array, transpose: bool) -> Array:
+    def real_product(self, X: Array, transpose: bool) -> Array:
         return (self._sparse.T if transpose else self._sparse) @ X
 
-    def _factorize(self, sigma: complex) -> Solve:
+    def factorize(self, sigma: complex) -> Solve:
         shifted = self._sparse - complex(sigma) * sp.eye_array(self.shape[0])
         try:
             lu = splu(sp.csc_array(shifted))
@@ -46,15 +46,15 @@ class SparseStateMatrix(StateMatrix):
             raise ConvergenceError(f"A − σI is singular at σ = {sigma:.4g}; change alpha") from None
         return lambda B, transpose: lu.solve(B.astype(complex), "T" if transpose else "N")
 
-    def _factor_doubles(self) -> float:
+    def factor_doubles(self) -> float:
         return 30.0 * (self._sparse.nnz + self.shape[0])  # a guess: the fill is not known yet
 
-    def _sketch(self) -> Array:
+    def sketch(self) -> Array:
         """After Penzl: Ritz values of A and of its inverse, and the real axis between them."""
         start = np.random.default_rng(0).standard_normal(self.shape[0])
         outer = ritz_pairs(lambda x: self._sparse @ x, start, 40)[0]
         nudge = 1e-14 * (abs(outer).max() or 1.0)  # lets a singular A be factorized
-        solve = self._factorize(nudge)
+        solve = self.factorize(nudge)
         inverse = ritz_pairs(lambda x: solve(x, False).real, start, 40)[0]
         inner = 1 / inverse[inverse != 0]
         ends = inner[np.argmax(abs(inner))], outer[np.argmin(abs(outer))]

@@ -11,6 +11,7 @@ from qbt._checks import Array, check_shape, columns, frozen, real_array
 from qbt._errors import InputError
 from qbt.simulation._signals import Steps
 from qbt.systems._contracts import Hessian, check_hessian
+from qbt.systems._layout import Layout
 from qbt.systems._matrix import SparseStateMatrix
 from qbt.systems._memo import Memo
 from qbt.systems._sparse_tensor import SparseTensor, by_rows, read_entries
@@ -80,53 +81,58 @@ class QuadraticSystem(System):
         else:
             self.hessian = SparseTensor(n, *read_entries(H, n))
         self.N = _bilinear(N, n, B.shape[1])
-        self._origin = origin = np.zeros(n) if x0 is None else real_array("x0", x0, (n,))
+        self.origin = origin = np.zeros(n) if x0 is None else real_array("x0", x0, (n,))
         for k, term in enumerate(self.N):
             B[:, k] += term @ origin
-        self.A = A + self._quadratic_jacobian(origin) if origin.any() else A
-        self.B, self.C, self._offset = frozen(B), frozen(C), C @ origin
-        self.constant = frozen(A @ origin + self._quadratic(origin))
+        self.A = A + self.quadratic_jacobian(origin) if origin.any() else A
+        self.B, self.C, self.offset = frozen(B), frozen(C), C @ origin
+        self.constant = frozen(A @ origin + self.quadratic(origin))
         self.input_labels = _labels("input_labels", input_labels, B.shape[1], "u")
         self.output_labels = _labels("output_labels", output_labels, len(C), "y")
-        self._linear, self._memo = SparseStateMatrix(self.A), Memo()
+        for matrix in self.A, *self.N:
+            matrix.sum_duplicates()  # SciPy would otherwise want to sort them in place, later
+            for part in matrix.data, matrix.indices, matrix.indptr:
+                frozen(part)
+        self.layout, self.tensor, self.bilinear = Layout({"x": n}, "x"), self.hessian, self.N
+        self.linear, self.memo = SparseStateMatrix(self.A), Memo()
 
     def __repr__(self) -> str:
         (n, m), p = self.B.shape, len(self.C)
         return f"QuadraticSystem(states={n}, inputs={m}, outputs={p})"
 
-    def _quadratic_jacobian(self, x: Array) -> sp.csr_array:
+    def quadratic_jacobian(self, x: Array) -> sp.csr_array:
         if isinstance(self.hessian, SparseTensor):
-            return self.hessian._jacobian(x)
+            return self.hessian.jacobian(x)
         n, width = len(x), max(1, 2_000_000 // len(x))
         units = (np.eye(n, min(width, n - first), -first) for first in range(0, n, width))
         blocks = [sp.csc_array(2 * self.hessian.apply(unit, x[:, None])) for unit in units]
         return sp.csr_array(sp.hstack(blocks))
 
-    def _compiled(self, lanes: int, fault: Any) -> SparseQuadratic | None:
+    def compiled(self, lanes: int) -> SparseQuadratic | None:
         if not isinstance(self.hessian, SparseTensor):
             return None
         n, m = self.B.shape
         affine = sp.hstack([self.A, sp.coo_array(np.column_stack([self.B, self.constant]))])
-        terms = [self.hessian._entries()]
+        terms = [self.hessian.entries()]
         for matrix, partner in (affine, n + m), *zip(self.N, range(n, n + m), strict=False):
             entries = sp.coo_array(matrix)
             terms.append((entries.row, entries.col, np.full(entries.nnz, partner), entries.data))
         tensor = by_rows(n, *map(np.concatenate, zip(*terms, strict=True)))
         return SparseQuadratic(tensor, np.ones(n + m + 1))
 
-    def _observer(self) -> sp.coo_array:
+    def observer(self) -> sp.coo_array:
         gauge = np.random.default_rng(0).standard_normal(len(self.B)) / np.sqrt(len(self.B))
         return sp.coo_array(np.vstack([self.C, gauge]))
 
-    def _restrict(self, x: Array | None) -> Array:
+    def restrict(self, x: Array | None) -> Array:
         return np.zeros(len(self.B)) if x is None else x
 
-    def _expand(self, X: Array) -> Array:
+    def expand(self, X: Array) -> Array:
         return X
 
-    def _probes(self) -> list[dict[str, Any]]:
+    def probes(self) -> list[dict[str, Any]]:
         """A unit step and a unit pulse, over five times the slowest decay time."""
-        spectrum = self._linear._spectrum()
+        spectrum = self.linear.spectrum()
         rates = -spectrum.real[-spectrum.real > 1e-10 * abs(spectrum).max()]
         duration = (
             min(5 / rates.min(), 500 / abs(spectrum[spectrum.real < 0]).min())

@@ -1,5 +1,6 @@
 """Reduced models: what all have, and the one with a dense quadratic term."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from types import MappingProxyType
@@ -11,13 +12,14 @@ import scipy.linalg
 from qbt._checks import Array, frozen
 from qbt._errors import InputError, warn
 from qbt.io._archive import write_archive
-from qbt.io._files import PathLike, write_whole
+from qbt.io._files import PathLike, as_path, write_whole
 from qbt.systems._model import Model
 from qbt.systems._pairs import coefficients, features, pack
 from qbt.systems._tensor_kernels import DenseQuadratic
 
-DRIFT_LIMIT = 0.3  # docs/security.md shows how the drift relates to the true error
+GROWTH = 0.1  # a mode that grows by less than this share over a run does not matter to it
 _LOST_START = 0.1  # the share of an initial state that may lie outside the basis unremarked
+_OTHER_FORMATS = ".mat .m .csv .json .h5 .hdf5 .npy .txt .xlsx .png .pdf .svg .raw .dyr".split()  # noqa: SIM905
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,9 @@ class Record:
     output_labels: tuple[str, ...]
     settings: dict[str, Any] = field(default_factory=dict)
     error: float | None = None
-    faults: tuple[dict[str, Any], ...] = ()
+    errors: tuple[float, ...] | None = None
+    growth: float = 0.0  # the rate of a growing mode of which the user has not been told
+    details: dict[str, Any] = field(default_factory=dict)  # what else a form needs
 
 
 class ReducedModel(Model):
@@ -38,9 +42,9 @@ class ReducedModel(Model):
     `A`, `H`, `B`, `C`, `N` and `constant` are its arrays, and the full state is about `V @ x`.
     """
 
-    _kind: ClassVar[str] = "dense"
+    kind: ClassVar[str] = "dense"
     #: The shape of each array, in named sizes that must agree among them.
-    _shapes: ClassVar[dict[str, str]] = {
+    shapes: ClassVar[dict[str, str]] = {
         "A": "states states",
         "B": "states inputs",
         "C": "outputs states",
@@ -48,74 +52,84 @@ class ReducedModel(Model):
         "offset": "outputs",
         "origin": "full",
         "singular_values": "values",
-        "sentinels": "sentinels two states",
         "H": "states states states",
         "N": "bilinear states states",
         "V": "full states",
         "W": "full states",
     }
 
+    complex_arrays: ClassVar[tuple[str, ...]] = ()
+
     def __init__(self, record: Record, arrays: Mapping[str, Array]) -> None:
-        self._record = record
-        self._arrays = {name: frozen(np.ascontiguousarray(a)) for name, a in arrays.items()}
-        self.A, self.B, self.C = (self._arrays[name] for name in "ABC")
-        self.N = tuple(self._arrays.get("N", ()))
-        self.constant, self._offset = self._arrays["constant"], self._arrays["offset"]
-        self._origin = self._arrays["origin"]
+        self.record = record
+        self.arrays = {name: frozen(np.ascontiguousarray(a)) for name, a in arrays.items()}
+        self.A, self.B, self.C = (self.arrays[name] for name in "ABC")
+        self.N = tuple(self.arrays.get("N", ()))
+        self.constant, self.offset = self.arrays["constant"], self.arrays["offset"]
+        self.origin = self.arrays["origin"]
         self.input_labels, self.output_labels = record.input_labels, record.output_labels
-        self._is_grid = len(self._arrays["sentinels"]) > 0
-        self._coefficients = self._pack()
+        self.coefficients = self.pack()
 
     def __reduce__(self) -> tuple[type, tuple[Record, dict[str, Array]]]:
-        return type(self), (self._record, self._arrays)
+        return type(self), (self.record, self.arrays)
 
     def __repr__(self) -> str:
         return f"ReducedModel(order={self.order}, states={len(self.A)}, error={self.error})"
 
     @property
     def order(self) -> int:
-        """The number of oscillators of a reduced grid, or of states otherwise."""
-        return self._record.order
+        """The size of the basis."""
+        return self.record.order
 
     @property
     def error(self) -> float | None:
-        """The worst relative L2 output error over the probe runs; None unless measured."""
-        return self._record.error
+        """The worst relative L2 error of all outputs pooled, over the probe runs, or None."""
+        return self.record.error
+
+    @property
+    def errors(self) -> Array | None:
+        """Each output's worst relative L2 error over the probe runs; None unless measured."""
+        return None if self.record.errors is None else frozen(np.array(self.record.errors))
 
     @property
     def settings(self) -> Mapping[str, Any]:
         """How the model was made."""
-        return MappingProxyType(self._record.settings)
+        return MappingProxyType(self.record.settings)
 
     @property
     def singular_values(self) -> Array:
         """The values by which the basis was ranked. They are no error bound."""
-        return self._arrays["singular_values"]
+        return self.arrays["singular_values"]
 
     @property
     def H(self) -> Array:
         """The symmetric quadratic term, (states, states²)."""
-        return self._arrays["H"].reshape(len(self.A), -1)
+        return self.arrays["H"].reshape(len(self.A), -1)
 
     @property
     def V(self) -> Array:
         """The trial basis, with orthonormal columns."""
-        return self._arrays["V"]
+        return self.arrays["V"]
 
     @property
     def W(self) -> Array:
         """The test basis, with WᵀV = I."""
-        return self._arrays["W"]
+        return self.arrays["W"]
 
     def save(self, path: PathLike) -> None:
         """Write one file that `qbt.load` reads."""
-        write_archive(path, {"kind": self._kind, **asdict(self._record)}, self._arrays)
+        if (suffix := as_path(path).suffix.lower()) in _OTHER_FORMATS:
+            raise InputError(
+                f"cannot save to {path}: a saved model is a NumPy archive, so name it .npz"
+                + ". For MATLAB, use export_mat" * (suffix == ".mat")
+            )
+        write_archive(path, {"kind": self.kind, **asdict(self.record)}, self.arrays)
 
     def export_mat(self, path: PathLike) -> None:
         """Write the arrays and labels for MATLAB or Octave."""
         import scipy.io
 
-        vectors = {"constant": self.constant, "x0": self._origin, "y0": self._offset}
+        vectors = {"constant": self.constant, "x0": self.origin, "y0": self.offset}
         content = {name: getattr(self, name) for name in "AHBCVW"} | vectors
         content["N"] = np.stack(self.N, axis=2) if self.N else np.zeros((0, 0))
         content["input_labels"] = np.array(self.input_labels, dtype=object)
@@ -123,78 +137,80 @@ class ReducedModel(Model):
         with write_whole(path) as file:
             scipy.io.savemat(file, content, oned_as="column", do_compression=True)
 
-    def _with(self, arrays: Mapping[str, Array], **changes: Any) -> Self:
-        return type(self)(replace(self._record, **changes), self._arrays | dict(arrays))
+    def changed(self, arrays: Mapping[str, Array], **changes: Any) -> Self:
+        return type(self)(replace(self.record, **changes), self.arrays | dict(arrays))
 
-    def _description(self) -> dict[str, Any]:
+    def description(self) -> dict[str, Any]:
         return dict(self.settings)
 
-    def _pack(self) -> Any:
-        return coefficients(
-            pack(self._arrays["H"]), self.A, self.B, *self.N, self.constant[:, None]
-        )
+    def pack(self) -> Any:
+        return coefficients(pack(self.arrays["H"]), self.A, self.B, *self.N, self.constant[:, None])
 
-    def _compiled(self, lanes: int, fault: Any) -> Any:
-        space = features(lanes, self._coefficients)
-        return DenseQuadratic(self._coefficients, len(self.N), space, np.empty(2 * len(self.A)))
+    def compiled(self, lanes: int) -> Any:
+        space = features(lanes, self.coefficients)
+        return DenseQuadratic(self.coefficients, len(self.N), space, np.empty(2 * len(self.A)))
 
-    def _quadratic(self, x: Array) -> Array:
-        return self._quadratic_jacobian(x) @ x / 2
+    def quadratic(self, x: Array) -> Array:
+        return self.quadratic_jacobian(x) @ x / 2
 
-    def _quadratic_jacobian(self, x: Array) -> Array:
+    def quadratic_jacobian(self, x: Array) -> Array:
         return 2 * (self.H.reshape(-1, len(x)) @ x).reshape(len(x), -1)
 
-    def _eigenvalues(self) -> Array:
+    def eigenvalues(self) -> Array:
         return scipy.linalg.eigvals(self.A)
 
-    def _coordinates(self, x: Array) -> Array:
+    def coordinates(self, x: Array) -> Array:
         return self.W.T @ x
 
-    def _expand(self, X: Array) -> Array:
+    def expand(self, X: Array) -> Array:
         return self.V @ X
 
-    def _restrict(self, x: Array | None) -> Array:
+    def restrict(self, x: Array | None) -> Array:
         if x is None or not x.any():
             return np.zeros(len(self.A))
-        reduced = self._coordinates(x)
-        lost = np.linalg.norm(self._expand(reduced[:, None])[:, 0] - x) / np.linalg.norm(x)
+        reduced = self.coordinates(x)
+        lost = np.linalg.norm(self.expand(reduced[:, None])[:, 0] - x) / np.linalg.norm(x)
         if lost > _LOST_START:
             warn("part of an initial state lies outside the reduced basis: the run may be far off")
         return reduced
 
-    def _bounds(self, size: int) -> Array:
-        # A diverging grid model oscillates ever faster, and would crawl on long before overflow.
-        return np.full(size, 1e5 * np.sqrt(len(self._origin)) if self._is_grid else 1e100)
-
-    def _drift(self, X: Array) -> Array:
-        """The sentinels' largest |s² + c² − 1| at each time, for states X (..., states, times)."""
-        s, c = (self._arrays["sentinels"][:, part] @ X for part in (0, 1))
-        return abs(s * s + c * (c + 2)).max(axis=-2)
-
-    def _checked_drift(self, X: Array, t: Array) -> float | None:
-        if not self._is_grid:
-            return None
-        drift = self._drift(X)
-        if drift.max() > DRIFT_LIMIT:
+    def observer_for(self, states: bool, t: Array) -> Any:
+        if (exponent := self.record.growth * (t[-1] - t[0])) > math.log1p(GROWTH):
             warn(
-                f"the run left the range in which the reduced model can be trusted: from t = "
-                f"{t[np.argmax(drift > DRIFT_LIMIT)]:.3g}, s² + c² drifts from 1 by up to "
-                f"{drift.max():.2g}; raise the order, or run the full model"
+                f"the reduced model is slightly unstable, and over these {t[-1] - t[0]:g} time "
+                f"units a mode {grows(exponent)}; shorten the run, or ask the full model"
             )
-        return float(drift.max())
+        return super().observer_for(states, t)
+
+    def drift(self, X: Array) -> Array | None:
+        """The form's sign of distrust at each time, for states X (..., states, times), if any."""
+        return None
+
+    def doubts(self, X: Array) -> list[str]:
+        """What is wrong with a run through the states X, each as the end of a sentence."""
+        return []
 
     @classmethod
-    def _check(cls, record: Record, arrays: Mapping[str, Array]) -> dict[str, int]:
+    def check(cls, record: Record, arrays: Mapping[str, Array]) -> dict[str, int]:
         """Refuse arrays that do not fit together: kernels index them unchecked."""
-        sizes = {"two": 2, "inputs": len(record.input_labels), "outputs": len(record.output_labels)}
-        for name, shape in cls._shapes.items():
+        sizes = {"inputs": len(record.input_labels), "outputs": len(record.output_labels)}
+        for name, shape in cls.shapes.items():
             array = arrays[name]
             found = zip(shape.split(), array.shape, strict=True)
             if any(sizes.setdefault(size, length) != length for size, length in found):
                 raise InputError(f"{name} has the wrong shape")
-            kind = np.complex128 if name.startswith("fault") else np.float64
+            kind = np.complex128 if name in cls.complex_arrays else np.float64
             if array.dtype != kind or not np.isfinite(array).all():
                 raise InputError(f"{name} has wrong values")
         if sizes.get("bilinear", 0) not in (0, sizes["inputs"]) or not sizes["states"]:
             raise InputError("N or A has the wrong shape")
+        if record.errors is not None and len(record.errors) != sizes["outputs"]:
+            raise InputError("errors has the wrong length")
         return sizes
+
+
+def grows(exponent: float) -> str:
+    """The growth by exp(exponent), in words."""
+    if exponent < math.log(2):
+        return f"grows by {100 * math.expm1(exponent):.0f} %"
+    return f"grows {math.exp(min(exponent, 700)):.3g} times"

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qbt._checks import Array, check_shape, real_array
-from qbt._errors import InputError
+from qbt._errors import InputError, warn
 from qbt._threads import parallel_ranges
 from qbt.systems import _tensor_kernels as kernels
 from qbt.systems._contracts import BuiltInHessian
@@ -33,6 +33,8 @@ def read_entries(H: Any, n: int) -> tuple[Array, Array, Array, Array]:
         j, k = np.divmod(matrix.col.astype(np.int64), n)
         return matrix.row, j, k, real_array("H", matrix.data)
     array = real_array("H", H)
+    if n == 2 and array.shape == (2, 4) and isinstance(H, list) and isinstance(H[0], list):
+        _warn_if_entries(array)
     tuples = isinstance(H, list | tuple) and all(isinstance(entry, tuple) for entry in H)
     if isinstance(H, tuple) and len(H) == 4 and array.ndim == 2 and not tuples:
         array = array.T  # four parallel arrays
@@ -51,36 +53,42 @@ def read_entries(H: Any, n: int) -> tuple[Array, Array, Array, Array]:
     return i, j, k, array[:, 3]
 
 
+def _warn_if_entries(array: Array) -> None:
+    """With two states, two entries in a list of lists have the shape of the matrix."""
+    if np.isin(array[:, :3], (0, 1)).all() and array[:, 3].all():
+        warn("H is read as a 2 × 4 matrix; if it lists (i, j, k, value), write each as a tuple")
+
+
 class SparseTensor(BuiltInHessian):
     """The symmetric part of a sparse H. Each product costs in proportion to its non-zeros."""
 
     def __init__(self, size: int, i: Array, j: Array, k: Array, values: Array) -> None:
         i, j, k, values = np.tile(i, 2), np.append(j, k), np.append(k, j), np.tile(values / 2, 2)
-        self._size = size
+        self.size = size
         self._mode1, self._mode2 = by_rows(size, i, j, k, values), by_rows(size, j, k, i, values)
 
-    def _entries(self) -> tuple[Array, Array, Array, Array]:
+    def entries(self) -> tuple[Array, Array, Array, Array]:
         starts, j, k, values = self._mode1
-        rows = np.repeat(np.arange(self._size), np.diff(starts))
+        rows = np.repeat(np.arange(self.size), np.diff(starts))
         return rows, j.astype(np.int64), k.astype(np.int64), values
 
-    def _fill(self, X: Array, Y: Array, mode2: bool, out: Array) -> None:
+    def fill(self, X: Array, Y: Array, mode2: bool, out: Array) -> None:
         tensor = self._mode2 if mode2 else self._mode1
         parallel_ranges(
             lambda first, last: kernels.sparse_product(tensor, X, Y, first, last, out),
-            self._size,
-            (len(tensor.values) + self._size) * out[0].size,
+            self.size,
+            (len(tensor.values) + self.size) * out[0].size,
         )
 
-    def _project(self, W: Array, V: Array) -> Array:
+    def contract(self, W: Array, V: Array) -> Array:
         return project_rows(
             W, V.shape[1], lambda first, out: kernels.sparse_pairs(self._mode1, V, first, out)
         )
 
-    def _jacobian(self, x: Array) -> sp.csr_array:
+    def jacobian(self, x: Array) -> sp.csr_array:
         """2 H(I ⊗ x)"""
         starts, j, k, values = self._mode1
         parts = 2 * values * x[k], j.astype(np.int64), starts.copy()
-        matrix = sp.csr_array(parts, shape=(self._size, self._size))
+        matrix = sp.csr_array(parts, shape=(self.size, self.size))
         matrix.sum_duplicates()
         return matrix

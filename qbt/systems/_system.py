@@ -1,7 +1,8 @@
-"""What a full model offers to reduction."""
+"""What reduction needs of a system, and the part of it that all full models share."""
 
-from abc import abstractmethod
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -9,79 +10,133 @@ from qbt._checks import Array
 from qbt._errors import SimulationError
 from qbt.simulation._runs import Run
 from qbt.systems._contracts import Hessian, StateMatrix
+from qbt.systems._layout import Layout
 from qbt.systems._memo import Memo
 from qbt.systems._model import Model
 from qbt.systems._reduced import Record, ReducedModel
 
+#: The arguments of one call of `simulate`.
+Probe = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Form:
+    """A kind of reduced model.
+
+    `project(system, V, W)` makes one from bases of the balanced block, with WᵀV = I. The order
+    search ends at `highest`, and making a model takes about order^`power` numbers.
+    """
+
+    project: Callable[[Any, Array, Array], ReducedModel]
+    highest: int = 100
+    power: int = 3
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """What suits a system unless the user says otherwise. None leaves it to the spectrum."""
+
+    method: str = "balanced"
+    alpha: float | None = None  # given if A has eigenvalues at zero by its structure
+    residuals: tuple[float, float] | None = None  # of the first Gramian term, and of the others
+
+
+class Reducible(Protocol):
+    """x′ = A x + H(x⊗x) + Σ Nₖ x uₖ + …, as reduction sees it. The state starts at zero."""
+
+    layout: Layout
+    """The blocks of the state, and the one whose Gramians are balanced."""
+    linear: StateMatrix
+    """A, with its shifted solves."""
+    tensor: Hessian
+    """H, by its three products."""
+    bilinear: tuple[Any, ...]
+    """Nₖ for each input, or none at all: anything that has `@` and `.T`."""
+    origin: Array
+    """The reference point, in the coordinates in which runs give their states."""
+    defaults: Defaults
+    """The method, the shift and the residuals that suit the system."""
+    forms: Mapping[str, Form]
+    """The reduced forms by name. The first is the default."""
+    memo: Memo
+    """Where reduction keeps the system's Gramians and probe runs."""
+
+    def forcing(self, apart: bool = False) -> Array:
+        """The reachability Gramian's input matrix; `apart` if constants that cancel stay apart."""
+
+    def observed(self) -> Array:
+        """The observability Gramian's output matrix, transposed."""
+
+    def kept(self) -> tuple[Array, Array]:
+        """Vectors of the balanced block that belong in V and in W, with WᵀV = I."""
+
+    def project(self, V: Array, W: Array) -> ReducedModel:
+        """The quadratic model for bases of the whole state, with WᵀV = I."""
+
+    def probes(self) -> list[Probe]:
+        """The runs on which errors are measured by default."""
+
+    def probe(self, probe: Probe) -> Run | None:
+        """The run of one of them, or None if it is too violent to measure errors on."""
+
+    def simulate(self, t: Any, u: Any = None, **arguments: Any) -> Run:
+        """A run of the full model."""
+
+    def describe_mode(self, mode: Array) -> str:
+        """Who takes part in a growing mode of the core states, and what to try."""
+
 
 class System(Model):
-    """A full model: the base of `LiftedSystem` and `QuadraticSystem`."""
+    """A full model, with what most of `Reducible` comes to if the system has no structure."""
 
     hessian: Hessian
-    _linear: StateMatrix
-    _memo: Memo
-    _blocks = 1  # equal groups of states, which differ in scale and share one basis
-    _balanced_block = 0  # the group whose Gramians are balanced
+    layout: Layout
+    tensor: Hessian
+    bilinear: tuple[Any, ...]
+    defaults = Defaults()
+    forms: Mapping[str, Form] = {"quadratic": Form(lambda system, V, W: system.project(V, W))}
 
-    def _quadratic(self, x: Array) -> Array:
+    def quadratic(self, x: Array) -> Array:
         return self.hessian.apply(x[:, None], x[:, None])[:, 0]
 
-    def _forcing(self, method: str) -> Array:
-        """The input matrix of the reachability Gramian."""
+    def forcing(self, apart: bool = False) -> Array:
         return np.column_stack([self.constant, self.B])
 
-    def _observed(self) -> Array:
-        """The output matrix of the observability Gramian, transposed."""
+    def observed(self) -> Array:
         return self.C.T
 
-    def _kept(self) -> tuple[Array, Array]:
-        """Vectors that the "balanced" recipe puts into V and into W, with WᵀV = I."""
+    def kept(self) -> tuple[Array, Array]:
         empty = np.zeros((len(self.B), 0))
         return empty, empty
 
-    def _project_blocks(self, V: Array, W: Array) -> ReducedModel:
-        """The reduced model for bases that serve each group of states."""
-        return self._project(V, W)
+    def project(self, V: Array, W: Array) -> ReducedModel:
+        return ReducedModel(self.record(V.shape[1]), self.projected(V, W))
 
-    def _project(self, V: Array, W: Array) -> ReducedModel:
-        """The reduced model for full-size bases."""
+    def projected(self, V: Array, W: Array) -> dict[str, Array]:
+        """The arrays of the Petrov-Galerkin projection."""
         r = V.shape[1]
-        arrays = {
+        return {
             "A": W.T @ (self.A @ V),
             "H": np.asarray(self.hessian.project(W, V), dtype=float).reshape(r, r, r),
             "B": W.T @ self.B,
             "C": self.C @ V,
             "N": np.reshape([W.T @ (N @ V) for N in self.N], (-1, r, r)),
             "constant": W.T @ self.constant,
-            "sentinels": self._sentinels(V),
-        }
-        return ReducedModel(self._record(-(-r // self._blocks)), arrays | self._common(V, W))
+        } | self.common(V, W)
 
-    def _record(self, order: int) -> Record:
-        return Record(order, self.input_labels, self.output_labels, self._description())
+    def record(self, order: int) -> Record:
+        return Record(order, self.input_labels, self.output_labels, self.description())
 
-    def _common(self, V: Array, W: Array) -> dict[str, Array]:
-        reference = {"origin": self._origin, "offset": self._offset}
+    def common(self, V: Array, W: Array) -> dict[str, Array]:
+        """The arrays that every reduced form has."""
+        reference = {"origin": self.origin, "offset": self.offset}
         return reference | {"V": V, "W": W, "singular_values": np.zeros(0)}
 
-    def _sentinels(self, V: Array) -> Array:
-        """The s and c rows of V at the oscillators where drift is watched."""
-        return np.zeros((0, 2, V.shape[1]))
-
-    def _description(self) -> dict[str, Any]:
-        return {}
-
-    def _unstable_part(self, mode: Array) -> str:
-        """Who takes part in a mode of the core states, and what to try."""
+    def describe_mode(self, mode: Array) -> str:
         states = ", ".join(str(i) for i in np.argsort(-abs(mode))[:5])
         return f"The states that take most part are {states}. Check the signs in A"
 
-    @abstractmethod
-    def _probes(self) -> list[dict[str, Any]]:
-        """Arguments of `simulate` for the runs on which errors are measured."""
-
-    def _probe(self, probe: dict[str, Any]) -> Run | None:
-        """The run of a default probe, or None if it is too violent to measure errors on."""
+    def probe(self, probe: Probe) -> Run | None:
         try:
             return self.simulate(**probe)
         except SimulationError:

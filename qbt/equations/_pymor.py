@@ -11,8 +11,8 @@ import scipy.linalg
 from qbt._checks import Array
 from qbt._errors import ConvergenceError, InputError
 from qbt._guest import host_left_alone
-from qbt.reduction._compression import square_root
-from qbt.reduction._shifts import Shifts
+from qbt.equations._compression import square_root
+from qbt.equations._shifts import Shifts
 from qbt.systems._contracts import Solve, StateMatrix
 
 with host_left_alone():
@@ -53,7 +53,7 @@ class ShiftedOperator(Operator):
     def apply(self, U: Any, mu: Any = None) -> Any:
         X = U.to_numpy()
         return self.range.from_numpy(
-            self.scale * self.A._matmat(X, self.transpose) + self.shift * X
+            self.scale * self.A.product(X, self.transpose) + self.shift * X
         )
 
     def __add__(self, other: Any) -> Any:
@@ -81,7 +81,7 @@ class ShiftedOperator(Operator):
 
     def _inverse(self, B: Array, transpose: bool) -> Array:
         if self._solve is None:
-            self._solve = (self.factorize or self.A._factorize)(-self.shift / self.scale)
+            self._solve = (self.factorize or self.A.factorize)(-self.shift / self.scale)
         X = self._solve(B, transpose)
         if not (np.iscomplexobj(B) or np.imag(self.shift) or np.imag(self.scale)):
             X = X.real.copy()
@@ -164,7 +164,7 @@ def other_solver(
     if isinstance(solver, ADILyapunovSolver):
         operator = ShiftedOperator(A, -alpha, transpose)
     else:
-        matrix = A._dense() - alpha * np.eye(len(B))
+        matrix = A.dense() - alpha * np.eye(len(B))
         operator = NumpyMatrixOperator(matrix.T if transpose else matrix)
     solution = solver.solve(LyapunovEquation(operator, None, operator.source.from_numpy(B)))
     if isinstance(solver, LyapunovSolverLR):

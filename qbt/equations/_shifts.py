@@ -77,16 +77,16 @@ def plan(A: StateMatrix, alpha: float) -> tuple[Array, float]:
     """The shifts, and the log of the worst damping that they give for each solve."""
 
     def choose() -> tuple[Array, float]:
-        points, options, gain = _gains(A._spectrum(), alpha)
-        chosen = _greedy(points, gain, alpha) if A._is_small else _cycle(gain)
+        points, options, gain = _gains(A.spectrum(), alpha)
+        chosen = _greedy(points, gain, alpha) if A.is_small else _cycle(gain)
         return options[chosen], float(gain[chosen].mean(axis=0).max())
 
-    return A._memo.get("plan", alpha, choose)
+    return A.memo.get("plan", alpha, choose)
 
 
 def doubles(A: StateMatrix) -> float:
     """The memory of all factorizations, at most."""
-    return (_LONGEST if A._is_small else _CYCLE) * A._factor_doubles()
+    return (_LONGEST if A.is_small else _CYCLE) * A.factor_doubles()
 
 
 def shifts(A: StateMatrix, alpha: float) -> Shifts:
@@ -95,7 +95,7 @@ def shifts(A: StateMatrix, alpha: float) -> Shifts:
 
     def factorize() -> Shifts:
         distinct, index = np.unique(values, return_inverse=True)
-        solves = parallel_map(lambda p: A._factorize(alpha - p), distinct)
+        solves = parallel_map(lambda p: A.factorize(alpha - p), distinct)
         return Shifts(values, [solves[k] for k in index])
 
-    return A._memo.get("shifts", alpha, factorize)
+    return A.memo.get("shifts", alpha, factorize)

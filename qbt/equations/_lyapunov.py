@@ -7,8 +7,8 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt._errors import ConvergenceError
-from qbt.reduction._compression import ColumnSum, compress
-from qbt.reduction._shifts import plan, shifts
+from qbt.equations._compression import WHOLE, Blocks, ColumnSum, compress
+from qbt.equations._shifts import plan, shifts
 from qbt.systems._contracts import StateMatrix
 
 _DENSE_ALWAYS = 250  # states up to which the dense solver is faster; see docs/performance.md
@@ -20,7 +20,7 @@ class _TrueResidual:
     """Applies the residual to a few random vectors, as the factor's columns stream past."""
 
     def __init__(self, A: StateMatrix, alpha: float, B: Array, transpose: bool) -> None:
-        self._apply = lambda X, flip: A._matmat(X, transpose != flip) - alpha * X
+        self._apply = lambda X, flip: A.product(X, transpose != flip) - alpha * X
         G = np.random.default_rng(0).standard_normal((len(B), 3))
         self._probes = np.asfortranarray(np.hstack([G, self._apply(G, True)]))
         self._source, self._products = B @ (B.T @ G), np.zeros_like(self._probes)
@@ -46,20 +46,20 @@ class Lyapunov:
     alpha: float
     solver: Any
     tau: float
-    blocks: int
+    blocks: Blocks
 
     def solve(
         self, B: Array, transpose: bool, tol: float, rank: int | None, block: slice | None = None
     ) -> tuple[Array, float]:
         """A compressed factor of P, or one block of its rows, and the true residual of all rows."""
-        from qbt.reduction import _pymor
+        from qbt.equations import _pymor
 
         B, rows = compress(B, max(self.tau, 1e-3 * tol)), block or slice(None)
         if not B.any():
             return B[rows, :0], 0.0
         size = np.linalg.norm(B[:, 0])
         B = B / size  # higher terms can be near overflow
-        factor = ColumnSum(len(B[rows]), self.tau, rank, 1 if block else self.blocks)
+        factor = ColumnSum(len(B[rows]), self.tau, rank, WHOLE if block else self.blocks)
         residual = _TrueResidual(self.A, self.alpha, B, transpose)
 
         def take(Z: Array) -> None:

@@ -1,5 +1,7 @@
 """The paper's column compression T_τ, at once or as columns arrive."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.linalg
 
@@ -7,6 +9,8 @@ from qbt._checks import Array
 from qbt._errors import ConvergenceError
 
 TAU = 1.1102e-16
+Blocks = Sequence[slice]
+WHOLE = (slice(None),)
 
 
 def _leading(gram: Array, tau: float, rank: int | None) -> tuple[Array, Array]:
@@ -27,10 +31,10 @@ def _eigenpairs(gram: Array, tau: float, rank: int | None) -> tuple[Array, Array
     return values[keep], vectors[:, keep]
 
 
-def compress(Z: Array, tau: float, rank: int | None = None, blocks: int = 1) -> Array:
+def compress(Z: Array, tau: float, rank: int | None = None, blocks: Blocks = WHOLE) -> Array:
     """A factor with nearly the same Z Zᵀ: the directions with σ² > τ σ₁², at most `rank`.
 
-    Each of the `blocks` equal groups of rows is first scaled to unit norm, so that small
+    Each of the `blocks` of rows is first scaled to unit norm, so that small
     groups keep their digits. Works on the smaller Gram matrix; τ bounds σ², so that costs nothing.
     """
     n, k = Z.shape
@@ -38,17 +42,17 @@ def compress(Z: Array, tau: float, rank: int | None = None, blocks: int = 1) -> 
         return Z
     with np.errstate(over="ignore", invalid="ignore"):
         if k <= n:
-            grams = np.array([part.T @ part for part in np.split(Z, blocks)])
+            grams = np.array([Z[rows].T @ Z[rows] for rows in blocks])
             sizes = np.trace(grams, axis1=1, axis2=2)
         else:
             gram = Z @ Z.T
-            sizes = gram.diagonal().reshape(blocks, -1).sum(axis=1)
+            sizes = np.array([gram.diagonal()[rows].sum() for rows in blocks])
     if not np.isfinite(sizes).all():
         raise ConvergenceError("a Gramian term overflows; use fewer terms or a larger alpha")
     sizes[sizes < 1e-290] = 1.0
     if k <= n:
         return (_leading(np.tensordot(1 / sizes, grams, 1), tau, rank)[1].T @ Z.T).T
-    scale = np.repeat(np.sqrt(sizes), n // blocks)[:, None]
+    scale = np.repeat(np.sqrt(sizes), [len(Z[rows]) for rows in blocks])[:, None]
     values, vectors = _leading(gram / scale / scale.T, tau, rank)
     return np.asfortranarray(scale * vectors * np.sqrt(values))
 
@@ -63,7 +67,7 @@ def square_root(P: Array) -> Array:
 class ColumnSum:
     """Collects blocks of columns in bounded memory, compressing whenever its buffer is full."""
 
-    def __init__(self, size: int, tau: float, rank: int | None, blocks: int) -> None:
+    def __init__(self, size: int, tau: float, rank: int | None, blocks: Blocks) -> None:
         self._settings = tau, rank, blocks
         self._buffer = np.empty((size, self.width(size, rank)), order="F")
         self._used = 0

@@ -1,0 +1,1 @@
+"""Lyapunov equations and eigenvalues: the one door to pyMOR's solvers. Private."""

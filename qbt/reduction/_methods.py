@@ -1,0 +1,62 @@
+"""The table of methods, and the Gramians of those that have some."""
+
+from collections.abc import Iterable
+from typing import Any, cast
+
+from qbt._checks import choice
+from qbt._errors import InputError
+from qbt.equations._compression import TAU
+from qbt.reduction._balanced import Balanced
+from qbt.reduction._bases import Method, Progress
+from qbt.reduction._gramians import Gramians, series
+from qbt.reduction._pod import Pod
+from qbt.reduction._ritschel import Ritschel
+from qbt.systems._system import Reducible, System
+
+METHODS: dict[str, Method] = {"balanced": Balanced(), "ritschel": Ritschel(), "pod": Pod()}
+
+
+def checked_system(system: Any) -> Reducible:
+    if not isinstance(system, System):
+        raise InputError(
+            f"expected the result of lift or a QuadraticSystem, not {type(system).__name__}"
+        )
+    return cast(Reducible, system)
+
+
+def chosen_method(system: Reducible, name: str | None, options: Iterable[str]) -> str:
+    """The user's method, or else the system's, unless only the table's first takes the options."""
+    if name is None:
+        name, first = system.defaults.method, next(iter(METHODS))
+        name = name if set(options) <= set(METHODS[name].options) else first
+    name = choice("method", name, METHODS)
+    for option in (option for option in options if option not in METHODS[name].options):
+        titles = dict.fromkeys(m.title for m in METHODS.values() if option in m.options)
+        raise InputError(f'{option} is for {" or ".join(titles)}, not for "{name}"')
+    return name
+
+
+def gramians(
+    system: System,
+    *,
+    method: str = "balanced",
+    terms: int = 3,
+    alpha: float | None = None,
+    tau: float = TAU,
+    residual: float | None = None,
+    rank: int | None = None,
+    solver: Any = "auto",
+    progress: Progress | None = None,
+) -> Gramians:
+    """The first `terms` terms of both Gramians, with A − αI in place of A.
+
+    `tau` is the tolerance of column compression, `residual` that of each Lyapunov equation, and
+    `rank` bounds the right-hand sides of the higher terms; docs/method.md has their defaults.
+    `solver` is "adi", "dense", "auto" or a Lyapunov solver of pyMOR. The system keeps its latest
+    Gramians, so asking again costs nothing.
+    """
+    recipes = {name: m for name, m in METHODS.items() if isinstance(m, Balanced)}
+    recipe = recipes[choice("method", method, recipes)]
+    return series(
+        checked_system(system), recipe, terms, alpha, tau, residual, rank, solver, progress
+    )
