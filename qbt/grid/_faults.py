@@ -1,79 +1,107 @@
-"""Short circuits and branch outages, as low-rank changes of the coupling."""
+"""What can happen to a grid: short circuits, outages, the loss of a unit, and steps of load."""
 
 import cmath
+import math
 import numbers
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from qbt._checks import Array, integer, number
 from qbt._errors import InputError
-from qbt.grid._power_flow import admittances, islands
-from qbt.grid._swing import Network, SwingModel
-from qbt.io import _columns as c
+from qbt.grid._fleet import USUAL_BASE
 from qbt.simulation._signals import Signal, Steps, as_signal
 
-#: An oscillator has lost synchronism once it has moved this far against its centre of inertia.
-SLIP = np.pi
+
+class _OnUsualBase(complex):
+    """The default impedance, which is the same in ohms whatever the base of the case."""
+
+
+_BOLTED = _OnUsualBase(1e-4j)
 
 
 @dataclass(frozen=True)
 class Fault:
-    """A short circuit at `bus` through `impedance` (per unit), cleared by opening `trip` if given.
+    """A short circuit at `bus` through `impedance` (per unit; by default 1e-4j on 100 MVA).
 
-    `trip` is a branch: (from bus, to bus), with a third number to pick among parallel ones
-    (from 1), or its row in `case.branch` (from 0). Without `bus`, the fault is the outage alone.
+    The other fields are lasting changes, made as it clears, or at once if there is no `bus`.
+    `trip` opens a branch: (from bus, to bus), with its circuit to pick among parallel ones, or
+    its row in `case.branch` (from 0). `generator` trips a unit: (bus, id), or the bus of a lone
+    one. `load` is (bus, MW), connected as an admittance; a negative one sheds load.
     """
 
     bus: int | None = None
     _: KW_ONLY
-    impedance: complex = 1e-4j
-    trip: int | tuple[int, ...] | None = None
+    impedance: complex = _BOLTED
+    trip: int | tuple[Any, ...] | None = None
+    generator: Any = None
+    load: tuple[int, float] | None = None
 
     def __post_init__(self) -> None:
-        if self.bus is None and self.trip is None:
-            raise InputError("a Fault needs a bus, a trip, or both")
+        if (self.bus, self.generator, self.load).count(None) == 3 and self.trip is None:
+            raise InputError("a Fault needs a bus, a trip, a generator or a load")
         z = self.impedance
         if not (isinstance(z, numbers.Complex) and cmath.isfinite(z) and z.real >= 0):
             raise InputError(f"impedance must be a finite number with real part ≥ 0, not {z!r}")
         if abs(z) < 1e-100:
             raise InputError("impedance must not be zero; 1e-6j is as good as a bolted fault")
-        object.__setattr__(self, "impedance", complex(z))
-        if self.bus is not None:
-            object.__setattr__(self, "bus", _bus_number("bus", self.bus))
-        if isinstance(self.trip, tuple | list | np.ndarray) and len(self.trip) in (2, 3):
-            ends = sorted(_bus_number("a bus of trip", end) for end in self.trip[:2])
-            circuit = [integer("the circuit of trip", k) for k in self.trip[2:]]
-            object.__setattr__(self, "trip", (*ends, *circuit))
-        elif self.trip is not None:
-            row = integer("trip, unless it is (from bus, to bus),", self.trip, 0)
-            object.__setattr__(self, "trip", row)
+        object.__setattr__(self, "impedance", z if isinstance(z, _OnUsualBase) else complex(z))
+        for name, read in _READERS.items():
+            if (value := getattr(self, name)) is not None:
+                listed = value.tolist() if isinstance(value, np.ndarray) else value
+                object.__setattr__(self, name, read(listed))
 
     def __str__(self) -> str:
         parts = [] if self.bus is None else [f"short circuit at bus {self.bus}"]
-        if self.bus is not None and self.impedance != Fault.impedance:
+        if self.bus is not None and self.impedance != _BOLTED:
             parts[0] += f" through {self.impedance:g}"
         if self.trip is not None:
             parts.append(f"trip of branch {self.trip}")
+        if self.generator is not None:
+            parts.append(f"loss of unit {'/'.join(map(str, self.generator))}")
+        if self.load is not None:
+            parts.append(f"load step of {self.load[1]:g} MW at bus {self.load[0]}")
         return " and ".join(parts)
 
 
-def _bus_number(name: str, value: Any) -> int:
+def _bus_number(value: Any, name: str = "bus") -> int:
     """A case's tables hold bus numbers as floats."""
-    return integer(
-        name, int(value) if isinstance(value, float) and value.is_integer() else value, 0
-    )
+    whole = isinstance(value, float) and value.is_integer()
+    return integer(name, int(value) if whole else value, 0)
 
 
-def to_json(fault: Fault) -> dict[str, Any]:
-    impedance = [fault.impedance.real, fault.impedance.imag]
-    return {"bus": fault.bus, "impedance": impedance, "trip": fault.trip}
+def _identifier(name: str, value: Any) -> str:
+    text = value.strip().upper() if isinstance(value, str) else str(_bus_number(value, name))
+    if not text or not text.isprintable():
+        raise InputError(f"{name} must be a number or a printable text, not {value!r}")
+    return text
 
 
-def from_json(fields: dict[str, Any]) -> Fault:
-    return Fault(fields["bus"], impedance=complex(*fields["impedance"]), trip=fields["trip"])
+def _branch(trip: Any) -> int | tuple[Any, ...]:
+    if not (isinstance(trip, tuple | list) and len(trip) in (2, 3)):
+        return integer("trip, unless it is (from bus, to bus),", trip, 0)
+    ends = sorted(_bus_number(end, "a bus of trip") for end in trip[:2])
+    circuit = [_identifier("the circuit of trip", name) for name in trip[2:]]
+    return *ends, *(int(k) if k.isdecimal() and str(int(k)) == k else k for k in circuit)
+
+
+def _unit(generator: Any) -> tuple[Any, ...]:
+    given = generator if isinstance(generator, tuple | list) else [generator]
+    if len(given) not in (1, 2):
+        raise InputError(f"generator must be (bus, id), not {generator!r}")
+    ids = (_identifier("the id of generator", name) for name in given[1:])
+    return _bus_number(given[0], "the bus of generator"), *ids
+
+
+def _step(load: Any) -> tuple[int, float]:
+    pair = isinstance(load, tuple | list) and len(load) == 2
+    if not (pair and isinstance(load[1], numbers.Real) and math.isfinite(load[1]) and load[1]):
+        raise InputError(f"load must be (bus, MW), with a finite MW that is not zero, not {load!r}")
+    return _bus_number(load[0], "the bus of load"), float(load[1])
+
+
+_READERS: dict[str, Any] = {"bus": _bus_number, "trip": _branch, "generator": _unit, "load": _step}
 
 
 def checked(fault: Any) -> Fault:
@@ -82,89 +110,34 @@ def checked(fault: Any) -> Fault:
     return fault
 
 
-def from_centre(angles: Array, inertia: Array, island: Array) -> Array:
-    """Each column of angles, less the centre of inertia of each oscillator's island."""
-    labels = np.unique(island, return_inverse=True)[1]
-    weights = sp.csr_array(
-        (inertia / np.bincount(labels, inertia)[labels], (labels, np.arange(len(labels))))
-    )
-    centres = weights @ angles
-    return angles - (centres if len(centres) == 1 else centres[labels])
+def on_base(fault: Any, base_mva: float) -> Fault:
+    """The fault with its impedance per unit of this base."""
+    if not isinstance(checked(fault).impedance, _OnUsualBase):
+        return fault
+    return replace(fault, impedance=fault.impedance * (base_mva / USUAL_BASE))
+
+
+def to_json(fault: Fault) -> dict[str, Any]:
+    z = fault.impedance
+    return vars(fault) | {"impedance": None if isinstance(z, _OnUsualBase) else [z.real, z.imag]}
+
+
+def from_json(fields: dict[str, Any]) -> Fault:
+    impedance = _BOLTED if fields["impedance"] is None else complex(*fields["impedance"])
+    return Fault(**fields | {"impedance": impedance})
 
 
 def stages(fault: Fault) -> Array:
     """For each rank-one term, whether it acts after clearing (else before)."""
-    return np.array([False] * (fault.bus is not None) + [True, True] * (fault.trip is not None))
+    lasting = 2 * (fault.trip is not None) + bool(fault.load) + bool(fault.generator)
+    return np.array([False] * (fault.bus is not None) + [True] * lasting)
 
 
-def switches(fault: Any, clear: float | None, t: Array) -> Signal:
+def switches(fault: Fault, clear: float | None, t: Array) -> Signal:
     """The inputs that turn the fault's terms on and off."""
-    if clear is None and checked(fault).bus is not None:
+    if clear is None and fault.bus is not None:
         raise InputError("a short circuit needs clear, its duration in seconds")
-    after = stages(checked(fault))
+    after = stages(fault)
     cleared = t[0] + (0.0 if clear is None else number("clear", clear, zero=True))
     steps = Steps([t[0], cleared], [~after, after]) if cleared > t[0] else Steps(t[:1], [after])
     return as_signal(steps, t, len(after))
-
-
-def low_rank_change(grid: SwingModel, z0: Array, fault: Fault) -> tuple[Array, Array]:
-    """Rows p and q with ΔM = Σ pₖ qₖᵀ in the frame z₀, diagonal included, in `stages`' order."""
-    network = grid.network
-    if network is None:
-        raise InputError("faults need a network, which a model made from parameters lacks")
-    changes = []
-    if fault.bus is not None:
-        changes.append((np.array([_bus(network, fault.bus)]), np.array([[1 / fault.impedance]])))
-    if fault.trip is not None:
-        changes.append(_outage(network, fault.trip))
-    form, p, q = network.form.rotated(z0), [], []
-    for buses, added in changes:  # Woodbury: Z changes by −Z U (I + added Uᵀ Z U)⁻¹ added Uᵀ Z
-        U = np.zeros((len(network.topology.buses), len(buses)))
-        U[buses, np.arange(len(buses))] = 1
-        ZU, ZtU = form.lu.solve(U), form.lu.solve(U, transpose=True)
-        core = np.eye(len(buses)) + added @ ZU[buses]
-        if np.linalg.svd(core, compute_uv=False)[-1] < 1e-12:
-            raise InputError(f"the {fault} makes the network singular")
-        p.append(form.a * (ZU[form.at] @ np.linalg.solve(core, added)).T)
-        q.append(form.b * ZtU[form.at].T)
-    return np.ascontiguousarray(np.vstack(p)), np.ascontiguousarray(np.vstack(q))
-
-
-def _bus(network: Network, bus: int) -> int:
-    found = np.flatnonzero(network.case.bus[network.topology.buses, c.BUS_I] == bus)
-    if not len(found):
-        raise InputError(f"{network.case.name} has no bus {bus} in service")
-    return int(found[0])
-
-
-def _branch(network: Network, trip: int | tuple[int, ...]) -> int:
-    """The branch's place among those in service."""
-    case, live = network.case, network.topology.branches
-    rows = np.array([trip])
-    if isinstance(trip, tuple):
-        ends = np.sort(case.branch[:, [c.F_BUS, c.T_BUS]], axis=1)
-        rows = np.flatnonzero((ends == trip[:2]).all(axis=1))
-        rows = rows[trip[2] - 1 : trip[2]] if len(trip) == 3 else rows
-    found = np.flatnonzero(np.isin(live, rows))
-    if not len(found):
-        raise InputError(f"{case.name} has no branch {trip} in service")
-    if len(found) > 1:
-        raise InputError(
-            f"{len(found)} parallel branches match {trip}: add the circuit, as in (from, to, 1)"
-        )
-    return int(found[0])
-
-
-def _outage(network: Network, trip: int | tuple[int, ...]) -> tuple[Array, Array]:
-    """The branch's two buses, and the change of Y_b there."""
-    grid, branch = network.topology, _branch(network, trip)
-    ends = grid.ends[branch]
-    after = islands(len(grid.buses), np.delete(grid.ends, branch, axis=0))
-    if after[ends[0]] != after[ends[1]]:
-        numbers = network.case.bus[grid.buses[ends], c.BUS_I]
-        raise InputError(
-            f"opening the branch from bus {numbers[0]:.0f} to bus {numbers[1]:.0f} splits the grid"
-        )
-    alone = replace(grid, branches=grid.branches[[branch]], ends=ends[None])
-    currents = [Y.tocsr()[:, ends].toarray() for Y in admittances(network.case, alone)[1:]]
-    return ends, -np.vstack(currents) / (2 if ends[0] == ends[1] else 1)

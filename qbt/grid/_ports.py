@@ -1,16 +1,19 @@
 """Inputs and outputs of a grid, as arrays or by name."""
 
+import functools
 import numbers
 import re
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qbt._checks import Array, columns, real_array
-from qbt._errors import InputError
+from qbt._errors import InputError, warn
+from qbt.grid._fleet import USUAL_BASE, pick
 from qbt.grid._swing import SwingModel
 
-_NAME = re.compile(r"(?:([a-z_]+):)?(\d{1,18})(?:/(\d{1,9}))?", re.ASCII)
+_NAME = re.compile(r"(?:([a-z_]+):)?(\d{1,18})(?:/([ -~]{1,30}))?", re.ASCII)
 _WHOLE_GRID = ("mean_angle", "mean_frequency", "coi_angle", "coi_frequency")
 _AT_A_BUS = ("angle", "relative_angle", "frequency")
 
@@ -44,64 +47,103 @@ def _locate(grid: SwingModel, name: str, kinds: tuple[str, ...]) -> tuple[str, A
         known = [f"{kind}:BUS" for kind in kinds] + [*_WHOLE_GRID] * (kinds == _AT_A_BUS)
         raise InputError(f'cannot read "{name}": expected a bus number or {", ".join(known)}')
     kind, bus = match[1] or kinds[0], int(match[2])
-    found = np.flatnonzero(grid.bus == bus)
+    case = grid.network.case if grid.network else None
+    found = np.flatnonzero(grid.bus == (case.bus_number(bus) if case else bus))
     if not len(found):
         buses = np.unique(grid.bus)
         near = ", ".join(str(b) for b in np.sort(buses[np.argsort(abs(buses - bus))[:5]]))
         raise InputError(
             f"{grid.name} has no oscillator at bus {bus}; the nearest numbers with one are {near}"
-            + ". Loads are oscillators only in the SM model" * (grid.recipe.get("model") == "en")
+            + ". Loads are oscillators only in the SM model"
+            * (grid.provenance.recipe.get("model") == "en")
         )
-    if match[3] is None:
-        return kind, found, f"bus {bus}"
-    if not 1 <= int(match[3]) <= len(found):
-        raise InputError(f'cannot read "{name}": bus {bus} has {len(found)} oscillator(s)')
-    return kind, found[[int(match[3]) - 1]], f"bus {bus}/{match[3]}"
+    # MATPOWER's identifiers are only places, and its names stay out of the labels.
+    own_ids = case is not None and case.circuits() is not None
+    title = f" ({grid.bus_names[bus]})" if own_ids and grid.bus_names.get(bus) else ""
+    if (wanted := match[3]) is None:
+        return kind, found, f"bus {bus}{title}"
+    ids = [grid.fleet.ids[i] for i in found]
+    chosen = pick(ids, wanted)
+    if not own_ids and wanted.isdecimal() and 1 <= int(wanted) <= len(found):
+        if chosen and chosen != [int(wanted) - 1]:
+            warn(
+                f'"{name}" counts the units in service, so it means the one with the id '
+                f"{ids[int(wanted) - 1]}; the one with the id {wanted} is {bus}/{chosen[0] + 1}"
+            )
+        chosen = [int(wanted) - 1]
+    if len(chosen) != 1:
+        raise InputError(
+            f'cannot read "{name}": bus {bus} has {len(found)} oscillator(s), '
+            f"with the ids {', '.join(ids)}"
+        )
+    return kind, found[chosen], f"bus {bus}/{ids[chosen[0]] if own_ids else wanted}{title}"
 
 
-def _shares(grid: SwingModel, oscillators: Array | slice) -> Array:
-    weights = np.zeros(len(grid.bus))
-    weights[oscillators] = grid.inertia[oscillators] / grid.inertia[oscillators].sum()
-    return weights
+def _shares(weights: Array, oscillators: Array | slice) -> Array:
+    shares = np.zeros(len(weights))
+    shares[oscillators] = weights[oscillators] / (weights[oscillators].sum() or 1.0)
+    return shares
 
 
-def read_inputs(grid: SwingModel, inputs: Any) -> tuple[Array, tuple[str, ...]]:
-    """(oscillators, m) power for u = 1, and labels. Machines of one bus share by inertia."""
+def read_inputs(grid: SwingModel, inputs: Any) -> tuple[Array, tuple[str, ...], float]:
+    """(oscillators, m) power for u = 1, labels, and a u that is the same on every base.
+
+    Machines of one bus share by inertia.
+    """
     if inputs is None:
-        return grid.power[:, None].copy(), ("relative change of every net power F",)
+        return grid.power[:, None].copy(), ("relative change of every net power F",), 1.0
     if (names := _names(grid, inputs, (len(grid.bus),))) is None:
         matrix = columns("inputs", inputs, len(grid.bus))
         if not matrix.size:
             raise InputError("inputs must have at least one column")
-        return matrix, tuple(f"u{k + 1}" for k in range(matrix.shape[1]))
+        return matrix, tuple(f"u{k + 1}" for k in range(matrix.shape[1])), 1.0
     places = [_locate(grid, name, ("power",)) for name in names]
-    matrix = np.column_stack([_shares(grid, found) for _, found, _ in places])
-    return matrix, tuple(f"power at {place} [pu]" for _, _, place in places)
+    matrix = np.column_stack([_shares(grid.fleet.weight, found) for _, found, _ in places])
+    labels = tuple(f"power at {place} [pu]" for _, _, place in places)
+    return matrix, labels, USUAL_BASE / grid.fleet.base_mva
 
 
-def read_outputs(grid: SwingModel, outputs: Any) -> tuple[Array, tuple[str, ...]]:
-    """(p, 2 · oscillators) on angles then frequencies, and labels."""
+class Outputs(NamedTuple):
+    """`matrix(tripped)` is (p, 2 · oscillators), on angles then frequencies, without that machine."""
+
+    matrix: Callable[[int | None], Array]
+    labels: tuple[str, ...]
+
+
+def read_outputs(grid: SwingModel, outputs: Any) -> Outputs:
     n = len(grid.bus)
     names = _names(grid, "mean_angle" if outputs is None else outputs, (n, 2 * n))
     if names is not None:
-        rows, labels = zip(*(_output(grid, name) for name in names), strict=True)
-        return np.array(rows), labels
+        kinds, places, labels = zip(*(_output(grid, name) for name in names), strict=True)
+        return Outputs(functools.partial(_named_rows, grid.fleet.weight, kinds, places), labels)
     matrix = np.atleast_2d(real_array("outputs", outputs))
     if matrix.ndim != 2 or matrix.shape[1] not in (n, 2 * n) or not matrix.size:
         raise InputError(f"outputs must have shape (p, {n}) or (p, {2 * n}), not {matrix.shape}")
     padded = np.pad(matrix, ((0, 0), (0, 2 * n - matrix.shape[1])))
-    return padded, tuple(f"y{k + 1}" for k in range(len(matrix)))
+    labels = tuple(f"y{k + 1}" for k in range(len(matrix)))
+    return Outputs(functools.partial(_given_rows, padded), labels)
 
 
-def _output(grid: SwingModel, name: str) -> tuple[Array, str]:
-    n = len(grid.bus)
+def _output(grid: SwingModel, name: str) -> tuple[str, Array | slice, str]:
+    """The kind of an output, its oscillators and its label."""
+    unit = "[rad/s]" if "frequency" in name.partition(":")[0] else "[rad]"
     if name in _WHOLE_GRID:
-        weights = np.full(n, 1 / n) if name.startswith("mean") else _shares(grid, slice(None))
-        kind, label = name, name.replace("coi", "centre-of-inertia").replace("_", " ")
-    else:
-        kind, found, place = _locate(grid, name, _AT_A_BUS)
-        weights = _shares(grid, found) - (kind == "relative_angle") / n
-        label = f"{kind.replace('_', ' ')} at {place}"
-    if kind.endswith("angle"):
-        return np.append(weights, np.zeros(n)), f"{label} [rad]"
-    return np.append(np.zeros(n), weights), f"{label} [rad/s]"
+        title = name.replace("coi", "centre-of-inertia").replace("_", " ")
+        return name, slice(None), f"{title} {unit}"
+    kind, found, place = _locate(grid, name, _AT_A_BUS)
+    return kind, found, f"{kind.replace('_', ' ')} at {place} {unit}"
+
+
+def _named_rows(weight: Array, kinds: tuple[str, ...], places: Any, tripped: int | None) -> Array:
+    running = np.arange(len(weight)) != tripped
+    mean, rows = running / running.sum(), np.zeros((len(kinds), 2, len(weight)))
+    for row, kind, found in zip(rows, kinds, places, strict=True):
+        shares = mean if kind.startswith("mean") else _shares(weight * running, found)
+        row[int(kind.endswith("frequency"))] = (
+            shares - mean * (kind == "relative_angle") * shares.any()
+        )
+    return rows.reshape(len(kinds), -1)
+
+
+def _given_rows(matrix: Array, tripped: int | None) -> Array:
+    return matrix * np.tile(np.arange(matrix.shape[1] // 2) != tripped, 2)

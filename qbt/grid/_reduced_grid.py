@@ -1,165 +1,302 @@
-"""A grid reduced with one basis for δ, ω, s and c, kept in its structured form."""
+"""What the reduced forms of a grid share: its machines, its faults, and the signs of distrust."""
 
-import functools
 import itertools
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import scipy.linalg
 
-from qbt import _memory
-from qbt._checks import Array, frozen
+from qbt._checks import Array
 from qbt._errors import InputError, warn
 from qbt.grid import _faults
-from qbt.grid._swing_kernels import ReducedSwing
-from qbt.simulation._signals import Signal, as_signal
-from qbt.systems._model import evaluate
-from qbt.systems._pairs import coefficients, features, pack
+from qbt.grid._faults import Fault
+from qbt.grid._fleet import SLIP, Fleet
+from qbt.grid._model import TRUSTED_DRIFT, Event, GridModel
+from qbt.grid._network import Change
+from qbt.grid._swing_kernels import OneWay
+from qbt.simulation._integrators import Sampling
+from qbt.simulation._signals import as_signal
+from qbt.systems._memo import Memo
 from qbt.systems._reduced import Record, ReducedModel
+
+if TYPE_CHECKING:
+    from qbt.grid._lifted import LiftedSystem
 
 _SETTLING_TIMES = (0.0, 10.0, 15.0, 30.0, 100.0, 300.0)
 
 
-class ReducedGrid(ReducedModel):
-    """`force` and `turning` are (r, r, r), as `ReducedSwing` uses them.
+class ReducedGrid(GridModel, ReducedModel):
+    """A form says by `basis` where the angles and speeds are, and by `drift` when to doubt a run."""
 
-    `V` and `W` are stored as one block. A run reads them only to set or give back full states.
-    """
-
-    kind = "grid"
-    shapes: ClassVar[dict[str, str]] = {
-        name: shape for name, shape in ReducedModel.shapes.items() if name not in ("H", "N")
-    } | {
-        "V": "oscillators r",
-        "W": "oscillators r",
-        "force": "r r r",
-        "turning": "r r r",
+    shapes: ClassVar[dict[str, str]] = ReducedModel.shapes | {
         "inertia": "oscillators",
         "island": "oscillators",
-        "fault_p": "terms r extended",
-        "fault_q": "terms extended",
+        "bus": "oscillators",
+        "governed": "units",
+        "closing": "units",
+        "opening": "units",
+        "valves": "units signals",
+        "one_way": "sides states",
     }
+    drifting: ClassVar[str] = "s² + c² drifts from 1"
+
+    def __init__(self, record: Record, arrays: Mapping[str, Array]) -> None:
+        super().__init__(record, arrays)
+        island, bus, self.governed = (arrays[k].astype(int) for k in ("island", "bus", "governed"))
+        rest = (record.details[name] for name in ("ids", "omega_r", "base_mva"))
+        self.fleet, self._memo = Fleet(arrays["inertia"], island, bus, *rest), Memo()
+        self.room = np.minimum(np.column_stack([arrays["closing"], arrays["opening"]]), 1e300)
 
     @classmethod
-    def _check(cls, record: Record, arrays: Mapping[str, Array]) -> dict[str, int]:
-        sizes = super()._check(record, arrays)
-        terms = sum(len(_faults.stages(_faults.from_json(fault))) for fault in record.faults)
-        wanted = 4 * sizes["r"], 4 * sizes["oscillators"], sizes["r"] + 1, terms, record.order
-        if wanted != tuple(sizes[name] for name in ("states", "full", "extended", "terms", "r")):
-            raise InputError("the sizes do not agree")
+    def check(cls, record: Record, arrays: Mapping[str, Array]) -> dict[str, int]:
+        sizes, details = super().check(record, arrays), record.details
+        n, islands = sizes["oscillators"], len(np.unique(arrays["island"]))
+        tripped = [k for k in details["tripped"] if k is not None]
+        terms = sum(len(_faults.stages(_faults.from_json(fault))) for fault in details["faults"])
+        agree(
+            set(arrays["island"]) == set(range(islands)) and sizes["sides"] in (0, 2 * islands),
+            np.isin([*arrays["governed"], *tripped], range(n)).all() and len(details["ids"]) == n,
+            sizes["signals"] == sizes["states"] + 2 * islands and sizes["full"] >= 4 * n,
+            sizes.get("terms", 0) == terms and len(details["tripped"]) == len(details["faults"]),
+            sizes.get("trips", 0) == len(tripped) and details["base_mva"] > 0,
+        )
         return sizes
 
-    @functools.cached_property
-    def H(self) -> Array:
-        r, force, turning = self.order, self.arrays["force"], self.arrays["turning"]
-        _memory.require((4 * r) ** 3, "the dense H", "use rhs and simulate, or lower the order")
-        even, odd = (force + force.swapaxes(1, 2)) / 2, (force - force.swapaxes(1, 2)) / 2
-        H = np.zeros((4, r) * 3)
-        H[1, :, 2, :, 2] = H[1, :, 3, :, 3] = even
-        H[1, :, 3, :, 2], H[1, :, 2, :, 3] = odd, -odd
-        H[2, :, 1, :, 3] = H[2, :, 3, :, 1] = turning / 2
-        H[3, :, 1, :, 2] = H[3, :, 2, :, 1] = -turning / 2
-        return frozen(H.reshape(4 * r, -1))
+    @classmethod
+    def made(cls, system: "LiftedSystem", order: int, arrays: dict[str, Array]) -> Self:
+        """The model with these arrays, and those that describe the machines."""
+        fleet, room = system.fleet, np.minimum(system.room, 1e300)
+        details = {
+            "ids": list(fleet.ids),
+            "omega_r": fleet.omega_r,
+            "base_mva": fleet.base_mva,
+            "faults": [_faults.to_json(fault) for fault in system.faults],
+            "tripped": [event.tripped for event in system.events.values()],
+        }
+        machines = {"inertia": fleet.weight, "island": fleet.island, "bus": fleet.bus}
+        machines |= {"governed": system.governed, "closing": room[:, 0], "opening": room[:, 1]}
+        arrays = arrays | {name: array.astype(float) for name, array in machines.items()}
+        return cls(replace(system.record(order), details=details), arrays)
 
-    @property
-    def V(self) -> Array:
-        return scipy.linalg.block_diag(*[self.arrays["V"]] * 4)
+    def basis(self, block: int) -> tuple[Array, slice]:
+        """The angles (block 0) or the speeds (block 1), as a matrix times some of the states."""
+        return self.arrays["V"], slice(block * self.order, (block + 1) * self.order)
 
-    @property
-    def W(self) -> Array:
-        return scipy.linalg.block_diag(*[self.arrays["W"]] * 4)
+    def centre_speeds(self, tripped: int | None) -> Array:
+        def rows() -> Array:
+            (V, states), found = self.basis(1), np.zeros((self.fleet.islands, len(self.A)))
+            found[:, states] = self.fleet.centres(tripped) @ V
+            return found
 
-    def _pack(self) -> tuple[Array, Array]:
-        r = self.order
-        omega = slice(r, 2 * r)
-        parts = self.arrays["force"].reshape(r, -1), self.A[omega, r:], self.B[omega]
-        force = coefficients(*parts, self.constant[omega, None])
-        return force, coefficients(pack(self.arrays["turning"]) / 2)
+        return self._memo.get("centres", tripped, rows)
 
-    def compiled(self, lanes: int, fault: Any) -> ReducedSwing:
-        (force, turning), r = self.coefficients, self.order
-        terms = slice(0) if fault is None else self._terms(fault)
-        return ReducedSwing(
-            force,
-            turning,
-            -self.constant[:r],
-            self.arrays["fault_p"][terms].copy(),
-            self.arrays["fault_q"][terms].copy(),
-            features(lanes, force),
-            features(2 * lanes, turning),
-            np.empty((lanes, r)),
-            np.empty((2 * lanes, r)),
-            np.empty((3, 2 * r)),
-        )
+    def valves(self) -> Array:
+        return self.arrays["valves"]
 
-    def _terms(self, fault: _faults.Fault) -> slice:
-        first, known = 0, [_faults.from_json(fields) for fields in self.record.faults]
-        for other in known:
-            last = first + len(_faults.stages(other))
-            if other == fault:
-                return slice(first, last)
-            first = last
+    def one_way(self, event: Event | None) -> OneWay:
+        rates = self.arrays["one_way"].copy()
+        centres = self.centre_speeds(event and event.tripped) if len(rates) else rates
+        return OneWay(centres.copy(), rates)
+
+    def event(self, fault: Fault) -> Event:
+        details, base = self.record.details, self.fleet.base_mva
+        known, first, trips = [_faults.from_json(fields) for fields in details["faults"]], 0, 0
+        wanted = _faults.on_base(fault, base)
+        for other, tripped in zip(known, details["tripped"], strict=True):
+            terms = slice(first, first := first + len(_faults.stages(other)))
+            if _faults.on_base(other, base) == wanted:
+                p, q = (self.arrays[name][terms].copy() for name in ("fault_p", "fault_q"))
+                C = self.C if tripped is None else self.arrays["fault_C"][trips]
+                return Event(Change(p, q, tripped), C)
+            trips += tripped is not None
         raise InputError(
             f"this reduced model was not built for the {fault}, "
             + (f"only for: {'; '.join(map(str, known[:5]))}" if known else "nor for any fault")
             + ". Reduce again with it in lift(..., faults=[...]), or in --faults"
         )
 
-    def switches(self, fault: Any, clear: float | None, t: Array) -> Signal:
-        return _faults.switches(fault, clear, t)
+    def _lookouts(self, tripped: int | None) -> tuple[Array, ...]:
+        """The angles against the centres, longest rows first, and a factor of their Gram matrix."""
+        rows = self.fleet.relative(self.basis(0)[0], tripped)
+        norms = np.linalg.norm(rows, axis=1)
+        order = np.argsort(-norms, kind="stable")
+        values, vectors = np.linalg.eigh(rows.T @ rows)
+        return order, rows[order], norms[order], vectors[:, values > 1e-12 * values[-1]].T
 
-    @functools.cached_property
-    def _relative_basis(self) -> tuple[Array, Array]:
-        """V against the centres of inertia, and the norms of its rows."""
-        basis = _faults.from_centre(*(self.arrays[name] for name in ("V", "inertia", "island")))
-        return basis, np.linalg.norm(basis, axis=1)
-
-    def slipped(self, X: Array) -> bool:
+    def slipped(self, X: Array, tripped: int | None) -> tuple[int, int] | None:
         """Watches all oscillators, but skips those that provably cannot be far enough out."""
-        (basis, norms), angles = self._relative_basis, X[: self.order]
-        middle = angles.mean(axis=1)
-        spread = np.linalg.norm(angles - middle[:, None], axis=0).max()
-        suspects = abs(basis @ middle) + norms * spread > _faults.SLIP
-        return bool((abs(basis[suspects] @ angles) > _faults.SLIP).any())
+        order, rows, norms, seen = self._memo.get("rows", tripped, lambda: self._lookouts(tripped))
+        x = X[self.basis(0)[1]]
+        reach = np.linalg.norm(seen @ x, axis=0).max()
+        away = abs(rows[: np.count_nonzero(norms * reach > SLIP)] @ x)
+        lost = np.flatnonzero(away.max(axis=0, initial=0) > SLIP)
+        return (lost[0], order[away[:, lost[0]].argmax()]) if len(lost) else None
 
-    def _rhs(self, x: Array, u: Array) -> Array:
-        return evaluate(self.compiled(1, None), x, u)
+    def drift(self, X: Array) -> Array:
+        """The sentinels' largest |s² + c² − 1| at each time."""
+        s, c = (self.arrays["sentinels"][:, part] @ X for part in (0, 1))
+        return abs(s * s + c * (c + 2)).max(axis=-2)
 
-    def eigenvalues(self) -> Array:
-        core = slice(self.order, 3 * self.order)
-        return scipy.linalg.eigvals(self.A[core, core])
+    def checked_drift(self, X: Array, t: Array) -> float:
+        drift = self.drift(X)
+        if drift.max() > TRUSTED_DRIFT:
+            warn(
+                f"the run left the range in which the reduced model can be trusted: from t = "
+                f"{t[np.argmax(drift > TRUSTED_DRIFT)]:.3g}, {self.drifting} by up to "
+                f"{drift.max():.2g}; raise the order, or run the full model"
+            )
+        return float(drift.max())
 
-    def _coordinates(self, x: Array) -> Array:
-        return (x.reshape(4, -1) @ self.arrays["W"]).ravel()
+    def doubts(self, X: Array) -> list[str]:
+        signs = {
+            "left the trusted range; see .drift": self.drift(X).max() > TRUSTED_DRIFT,
+            "lose synchronism": self.slipped(X, None),
+            "would take valves past their limits; simulate one to see which": self.excess(
+                X, None
+            ).any(),
+        }
+        return [text for text, seen in signs.items() if seen]
+
+
+class BlockGrid(ReducedGrid):
+    """One pair of bases serves each block of oscillators, and the governors have one of their own.
+
+    `V` and `W` are stored as one block. A run reads them only to set or give back full states.
+    """
+
+    shapes: ClassVar[dict[str, str]] = {
+        name: shape for name, shape in ReducedGrid.shapes.items() if name not in ("H", "N")
+    } | {
+        "V": "oscillators r",
+        "W": "oscillators r",
+        "governor_basis": "governors g",
+        "fault_p": "terms r extended",
+        "fault_q": "terms extended",
+        "fault_C": "trips outputs states",
+    }
+    complex_arrays: ClassVar[tuple[str, ...]] = ("fault_p", "fault_q")
+    blocks: ClassVar[int]  # the first of δ, ω, s and c that are states
+
+    @classmethod
+    def check(cls, record: Record, arrays: Mapping[str, Array]) -> dict[str, int]:
+        sizes = super().check(record, arrays)
+        agree(
+            sizes["r"] == record.order and sizes["states"] == cls.blocks * sizes["r"] + sizes["g"],
+            sizes["full"] == 4 * sizes["oscillators"] + sizes["governors"],
+        )
+        return sizes
+
+    @classmethod
+    def linear_arrays(
+        cls, system: "LiftedSystem", V: Array, W: Array, K: Array
+    ) -> dict[str, Array]:
+        """All but the network's force. Its projected stiffness K tells the modes' frequencies."""
+        (n, r), linear, controls = V.shape, system.linear, system.grid.controls
+        speeds, size, G = slice(r, 2 * r), controls.size, np.eye(controls.size, 0)
+        if size:
+            squares, shapes = np.linalg.eig(K)
+            rigid, s = system.fleet.members(), 0.1 + np.sqrt(squares + 0j)
+            G = controls.basis(rigid, V @ shapes, s, size if r == n else 2 * r)
+
+        def right(C: Array) -> Array:
+            parts = [C[:, k * n : (k + 1) * n] @ V for k in range(cls.blocks)]
+            return np.hstack([*parts, C[:, 4 * n :] @ G])
+
+        def left(B: Array) -> Array:
+            parts = [W.T @ B[k * n : (k + 1) * n] for k in range(cls.blocks)]
+            return np.vstack([*parts, G.T @ B[4 * n :]])
+
+        A, g = np.zeros((cls.blocks * r + G.shape[1],) * 2), slice(cls.blocks * r, None)
+        A[:r, speeds], A[speeds, speeds] = np.eye(r), -W.T @ (linear.d[:, None] * V)
+        A[speeds, g] = W.T @ (linear.m[:, None] * (controls.C @ G))
+        A[g, speeds], A[g, g] = G.T @ (controls.B[:, :n] @ V), G.T @ (controls.A @ G)
+        valves = np.zeros((len(controls.at), len(A)))
+        valves[:, speeds] = controls.valves[:, size : size + n] @ V
+        valves[:, g] = controls.valves[:, :size] @ G
+        after = [right(event.C) for event in system.events.values() if event.tripped is not None]
+        return system.common(V, W) | {
+            "A": A,
+            "B": left(system.B),
+            "C": right(system.C),
+            "constant": left(system.constant[:, None])[:, 0],
+            "governor_basis": G,
+            "valves": np.hstack([valves, controls.valves[:, size + n :].toarray()]),
+            "one_way": left(system.one_way().T).T,
+            "fault_C": np.reshape(after, (len(after), len(system.C), len(A))),
+        }
+
+    @staticmethod
+    def fault_arrays(system: "LiftedSystem", W: Array, Z: Array) -> dict[str, Array]:
+        """The faults' terms, for z = 1 + Z ẑ."""
+        changes = [event.change for event in system.events.values()]
+        terms = [term for p, q, _ in changes for term in zip(p, q, strict=True)]
+        (n, r), size = W.shape, Z.shape[1] + 1
+        P, Q = np.zeros((len(terms), r, size), complex), np.zeros((len(terms), size), complex)
+        Z = np.column_stack([np.ones(n), Z]) if terms else Z
+        for k, (p, q) in enumerate(terms):
+            mp = system.linear.m * p
+            P[k] = (W.T * mp.real) @ Z + 1j * ((W.T * mp.imag) @ Z)
+            Q[k] = q.real @ Z + 1j * (q.imag @ Z)
+        return {"fault_p": P, "fault_q": Q}
+
+    def _whole(self, basis: Array, pattern: Any) -> Array:
+        return scipy.linalg.block_diag(np.kron(pattern, basis), self.arrays["governor_basis"])
+
+    @property
+    def V(self) -> Array:
+        sines = np.eye(4, self.blocks, -2) * [1, 0, 0, 0][: self.blocks] * (self.blocks == 2)
+        return self._whole(self.arrays["V"], np.eye(4, self.blocks) + sines)
+
+    @property
+    def W(self) -> Array:
+        return self._whole(self.arrays["W"], np.eye(4, self.blocks))
+
+    def coordinates(self, x: Array) -> Array:
+        n = len(self.fleet.bus)
+        blocks = x[: self.blocks * n].reshape(self.blocks, n) @ self.arrays["W"]
+        return np.append(blocks, x[4 * n :] @ self.arrays["governor_basis"])
 
     def expand(self, X: Array) -> Array:
-        return (self.arrays["V"] @ X.reshape(4, self.order, -1)).reshape(-1, X.shape[1])
+        blocks, g = np.split(X, [self.blocks * self.order])
+        parts = self.arrays["V"] @ blocks.reshape(self.blocks, self.order, -1)
+        return np.concatenate([*parts, self.arrays["governor_basis"] @ g])
 
-    @functools.cached_property
-    def _reach(self) -> Array:
-        return abs(self.arrays["W"]).sum(axis=0)
+    def terms(self, event: Event | None) -> tuple[Array, Array]:
+        """The event's p, as pairs of doubles, and its q."""
+        p, q = event.change[:2] if event else (self.arrays[k][:0] for k in ("fault_p", "fault_q"))
+        return np.array(p, order="C").view(float), np.array(q, order="C")
 
-    def bounds(self, size: int) -> Array:
-        """A true s or c has coordinates of at most twice `_reach`: ten times that is a blow-up."""
-        return np.concatenate([np.full(size // 2, 1e100), np.tile(20 * self._reach, 2)])
-
-    def _at_rest(self, wanted: Array) -> "ReducedGrid":
-        """The steady-state adjustment: δ̂′ = ω̂ − ω̂ₛ, so that ω̂ settles as `wanted` does."""
+    def settled(self, system: "LiftedSystem") -> Self:
+        """The steady-state adjustment away from an equilibrium: δ̂′ = ω̂ − ω̂ₛ."""
         r, x, peak = self.order, np.zeros(len(self.A)), 0.0
+        if system.in_equilibrium:
+            return self
         for start, stop in itertools.pairwise(_SETTLING_TIMES):
             t = np.linspace(start, stop, 101)
             rest = as_signal(None, t, self.B.shape[1])
-            X = self.advance(x, t, rest, None, (1e-7, 1e-9)).samples[0]
+            X = self.advance(x, Sampling(t), rest, (1e-7, 1e-9)).samples[0]
             if np.isnan(X).any():
                 break
             x, omega, peak = X[-1], X[:, r : 2 * r], max(peak, abs(X[:, r : 2 * r]).max())
             if abs(omega[-20:] - omega[-1]).max() <= 1e-4 * peak:
                 constant = self.constant.copy()
-                constant[:r] = wanted - omega[-20:].mean(axis=0)
-                return self._with({"constant": constant})
+                constant[:r] = system.grid.slip @ self.arrays["W"] - omega[-20:].mean(axis=0)
+                return self.changed({"constant": constant})
         warn(
             f"the reduced model of order {r} does not settle from its reference point, so its "
             "angles have no steady-state adjustment, and may drift in long runs"
         )
         return self
+
+
+def agree(*conditions: Any) -> None:
+    if not all(conditions):
+        raise InputError("the sizes do not agree")
+
+
+def telling_rows(V: Array, count: int) -> Array:
+    """Rows that together see most of span V: pivoted QR among those of largest norm."""
+    strong = np.argsort(-np.einsum("ij,ij->i", V, V), kind="stable")[: 20 * count]
+    return strong[scipy.linalg.qr(V[strong].T, mode="r", pivoting=True)[1][:count]]

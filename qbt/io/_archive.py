@@ -13,7 +13,7 @@ from qbt._errors import InputError, QbtError
 from qbt.io._files import PathLike, as_path, write_whole
 
 FORMAT = "qbt reduced model"
-VERSION = 1
+VERSION = 2
 
 
 def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:

@@ -2,22 +2,24 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from qbt._checks import number
 from qbt._errors import InputError, warn
 from qbt._threads import serial_blas
-from qbt.grid._faults import Fault, checked
+from qbt.grid._faults import Fault, checked, switches
+from qbt.grid._model import GridModel
+from qbt.grid._reduced_grid import ReducedGrid
+from qbt.simulation._integrators import Sampling
 from qbt.simulation._signals import as_signal
-from qbt.systems._model import Model
-from qbt.systems._reduced import ReducedModel
 
 LONGEST, HORIZON = 1.0, 3.0
 _SAMPLE = 0.01  # seconds between looks at the angles
 _SLICE = 25  # samples run at a time, so that a lost run ends early
 _TOLERANCE = 1e-6, 1e-8
-DRIFT_LIMIT = 1.0  # runs this near the boundary drift more than ordinary ones, and may
+CLEARING_DRIFT = 1.0  # runs this near the boundary drift more than ordinary ones, and may
 
 
 @dataclass(frozen=True)
@@ -28,23 +30,41 @@ class Search:
     drift: float | None
 
 
-def _survives(model: Model, fault: Fault, clear: float, horizon: float) -> tuple[bool, float]:
-    """Whether all oscillators keep synchronism, and the drift on the way."""
-    t = np.arange(math.ceil((clear + horizon) / _SAMPLE - 1e-9) + 1) * _SAMPLE
-    signal = as_signal(None, t, model.B.shape[1]).beside(model.switches(fault, clear, t))
-    x, drift = model.restrict(None), 0.0
-    for first in range(0, len(t) - 1, _SLICE):
-        part = t[first : first + _SLICE + 1]
-        result = model.advance(x, part, signal.within(part[0], part[-1]), fault, _TOLERANCE)
-        if result.status[0] and isinstance(model, ReducedModel):
-            return False, math.inf  # reduced models blow up as angles run away
-        X = result.single()
-        if model.slipped(X):
-            return False, math.inf
-        if isinstance(model, ReducedModel):
-            drift = max(drift, float(model._drift(X).max()))
-        x = X[:, -1]
-    return True, drift
+class Trials:
+    """Runs of one fault, for any duration in milliseconds."""
+
+    def __init__(self, model: GridModel, fault: Fault, horizon: float) -> None:
+        self.model, self.fault, self.horizon = model, fault, horizon
+        event = model.event(fault)
+        self._tripped, self._compiled = event.tripped, model.compiled(1, event)
+
+    def drift(self, milliseconds: int) -> float | None:
+        """The drift on the way, or None if synchronism is lost."""
+        model, clear = self.model, milliseconds / 1e3
+        t = np.arange(math.ceil((clear + self.horizon) / _SAMPLE - 1e-9) + 1) * _SAMPLE
+        signal = as_signal(None, t, model.B.shape[1]).beside(switches(self.fault, clear, t))
+        reduced = model if isinstance(model, ReducedGrid) else None
+        x, drift, size = model.restrict(None), 0.0, _SLICE * (4 if reduced else 1)
+        for first in range(0, len(t) - 1, size):
+            part = t[first : first + size + 1]
+            inputs = signal.within(part[0], part[-1])
+            result = model.advance(x, Sampling(part), inputs, _TOLERANCE, None, self._compiled)
+            if result.status[0] and reduced:
+                return None  # reduced models blow up as angles run away
+            X = result.single()
+            if model.slipped(X, self._tripped):
+                return None
+            x, drift = X[:, -1], max(drift, float(reduced.drift(X).max()) if reduced else 0.0)
+        return drift
+
+
+def at_equilibrium(model: Any, study: str) -> GridModel:
+    """The model, if it is one on which events can be studied."""
+    if not isinstance(model, GridModel):
+        raise InputError(f"{study} need a lifted or reduced grid, not {type(model).__name__}")
+    if model.description().get("about", "equilibrium") != "equilibrium":
+        raise InputError(f'{study} need a system lifted about="equilibrium"')
+    return model
 
 
 def limits(longest: float, horizon: float) -> tuple[int, float]:
@@ -54,27 +74,24 @@ def limits(longest: float, horizon: float) -> tuple[int, float]:
     return round(1e3 * longest), float(horizon)
 
 
-def search(model: Model, fault: Fault, longest: float, horizon: float) -> Search:
-    if not isinstance(model, Model):
-        raise InputError(f"expected a lifted grid or a reduced model, not {type(model).__name__}")
-    last, horizon = limits(longest, horizon)
+def search(model: GridModel, fault: Fault, longest: float, horizon: float) -> Search:
+    model, (last, horizon) = at_equilibrium(model, "clearing times"), limits(longest, horizon)
     if checked(fault).bus is None:
-        last = 1  # an outage alone has no duration: it is survived or not
-    if model.description().get("about", "equilibrium") != "equilibrium":
-        raise InputError('clearing times need a system lifted about="equilibrium"')
+        last = 1  # a lasting change alone has no duration: it is survived or not
     stable, lost, drift = 0, last + 1, 0.0
     with serial_blas():
+        trials = Trials(model, fault, horizon)
         while lost - stable > 1:
             # Many faults are harmless: once half the range is stable, try all of it.
             trial = last if lost > last and stable else (stable + lost) // 2
-            survived, seen = _survives(model, fault, trial / 1e3, horizon)
-            stable, lost, drift = (trial, lost, seen) if survived else (stable, trial, drift)
+            seen = trials.drift(trial)
+            stable, lost, drift = (stable, trial, drift) if seen is None else (trial, lost, seen)
     seconds = math.inf if stable == last else stable / 1e3
-    return Search(seconds, drift if isinstance(model, ReducedModel) else None)
+    return Search(seconds, drift if isinstance(model, ReducedGrid) else None)
 
 
 def critical_clearing_time(
-    model: Model, fault: Fault, *, longest: float = LONGEST, horizon: float = HORIZON
+    model: GridModel, fault: Fault, *, longest: float = LONGEST, horizon: float = HORIZON
 ) -> float:
     """The longest duration of `fault`, in seconds and to 1 ms, that keeps synchronism.
 
@@ -87,7 +104,7 @@ def critical_clearing_time(
         warn(f"the {fault} is stable for any duration searched, up to {longest:g} s")
     elif found.seconds == 0:
         warn(f"the {fault} is stable for no duration, not even 1 ms")
-    if (found.drift or 0) > DRIFT_LIMIT:
+    if (found.drift or 0) > CLEARING_DRIFT:
         warn(
             f"near its clearing time, the {fault} leaves the range in which the reduced model can "
             f"be trusted (drift {found.drift:.2g}); raise the order, or ask the full model"

@@ -1,0 +1,130 @@
+"""The reduced grid in sampled form: 2r states, and the nonlinear force from a few oscillators."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from qbt._checks import Array
+from qbt._errors import InputError
+from qbt.grid import _sampling
+from qbt.grid._model import Event, lifted_state
+from qbt.grid._reduced_grid import BlockGrid, agree
+from qbt.grid._reduced_kernels import SampledSwing
+from qbt.systems._pairs import coefficients, features
+from qbt.systems._reduced import Record
+
+if TYPE_CHECKING:
+    from qbt.grid._lifted import LiftedSystem
+
+
+class SampledGrid(BlockGrid):
+    """x″ = the exact linear part + `remainder` · (Re ρ, Im ρ, h), at the sampled oscillators.
+
+    There the angles against the centre are a = `angles` x, with ζ = exp(ia) − 1 = ia + ρ, and
+    h = Re(conj(ζ) Mζ), where Mζ ≈ i `by_angles` x + `by_rest` ρ. `check_angles` and `check_rest`
+    give a, and the fit of ρ, at oscillators that are not sampled.
+    """
+
+    kind, blocks, drifting = "sampled grid", 2, "oscillators that are not sampled are mispredicted"
+    shapes: ClassVar[dict[str, str]] = BlockGrid.shapes | {
+        "angles": "samples r",
+        "by_angles": "samples r",
+        "by_rest": "samples samples",
+        "remainder": "r features",
+        "check_angles": "sentinels r",
+        "check_rest": "sentinels samples",
+    }
+    complex_arrays = (*BlockGrid.complex_arrays, "by_angles", "by_rest")
+
+    @classmethod
+    def of(cls, system: "LiftedSystem", V: Array, W: Array, effort: float = 1.0) -> "SampledGrid":
+        """`effort` scales the number of states on which the remainder is fitted."""
+        r, linear, relative = V.shape[1], system.linear, system.fleet.relative(V)
+        MV = linear.coupling.apply(relative)
+        K = (linear.m[:, None] * W).T @ linear.stiffness(relative, MV)[0]
+        arrays = cls.linear_arrays(system, V, W, K)
+        arrays["A"][r : 2 * r, :r] = K
+        states = _sampling.training_states(
+            system, relative, W, arrays["A"][: 2 * r, : 2 * r], effort
+        )
+        fitted, U = _sampling.fit(system, relative, MV, W, K, states)
+        arrays |= fitted | cls.fault_arrays(system, W, np.hstack([relative, U]))
+        return cls.made(system, r, arrays).settled(system)
+
+    @classmethod
+    def check(cls, record: Record, arrays: Mapping[str, Array]) -> dict[str, int]:
+        sizes = super().check(record, arrays)
+        r, samples = sizes["r"], sizes["samples"]
+        agree(sizes["extended"] == 1 + r + samples, sizes["features"] == 3 * samples, samples)
+        return sizes
+
+    @property
+    def H(self) -> Array:
+        raise InputError('the sampled form is not quadratic, so it has no H: use form="quadratic"')
+
+    def pack(self) -> tuple[Array, ...]:
+        r, (a, MV, MU) = self.order, (self.arrays[k] for k in ("angles", "by_angles", "by_rest"))
+        speeds, g = slice(r, 2 * r), slice(2 * r, None)
+        parts = (
+            self.arrays["remainder"],
+            self.A[speeds],
+            self.B[speeds],
+            self.constant[speeds, None],
+        )
+        return (
+            coefficients(np.vstack([a, MV.real, MV.imag])),
+            coefficients(np.vstack([MU.real, MU.imag])),
+            coefficients(*parts),
+            coefficients(self.A[g, r:]),
+        )
+
+    def compiled(self, lanes: int, event: Event | None = None) -> SampledSwing:
+        (first, second, force, governing), r = self.coefficients, self.order
+        return SampledSwing(
+            (first, features(lanes, first), np.empty((lanes, len(first)))),
+            (second, features(2 * lanes, second), np.empty((2 * lanes, len(second)))),
+            (force, features(lanes, force), np.empty((lanes, r))),
+            (governing, features(lanes, governing), np.empty((lanes, len(governing)))),
+            -self.constant[:r], *self.terms(event), self.one_way(event),
+            np.zeros((4, 2 * r + len(second) + 2)),
+        )  # fmt: skip
+
+    def _sampled(self, x: Array) -> tuple[Array, Array, Array]:
+        """ζ, ρ and Mζ."""
+        a = self.arrays["angles"] @ x[: self.order]
+        zeta = np.expm1(1j * a)
+        linear = 1j * self.arrays["by_angles"] @ x[: self.order]
+        return zeta, zeta - 1j * a, linear + self.arrays["by_rest"] @ (zeta - 1j * a)
+
+    def _on_speeds(self, rho: Array, h: Array) -> Array:
+        out = np.zeros((len(self.A), *h.shape[1:]))
+        out[self.basis(1)[1]] = self.arrays["remainder"] @ np.concatenate([rho.real, rho.imag, h])
+        return out
+
+    def quadratic(self, x: Array) -> Array:
+        """The whole nonlinear part."""
+        zeta, rho, coupled = self._sampled(x)
+        return self._on_speeds(rho, (zeta.conj() * coupled).real)
+
+    def quadratic_jacobian(self, x: Array) -> Array:
+        (zeta, _, coupled), a = self._sampled(x), self.arrays["angles"]
+        rho = 1j * zeta[:, None] * a
+        moved = 1j * self.arrays["by_angles"] + self.arrays["by_rest"] @ rho
+        h = ((rho + 1j * a).conj() * coupled[:, None] + zeta.conj()[:, None] * moved).real
+        return np.pad(self._on_speeds(rho, h), ((0, 0), (0, len(x) - self.order)))
+
+    def expand(self, X: Array) -> Array:
+        n = len(self.fleet.bus)
+        return lifted_state(*np.split(super().expand(X), [n, 2 * n]))
+
+    def drift(self, X: Array) -> Array:
+        """Twice the largest error of the fitted z at the sentinels, which compares to s² + c² − 1."""
+        a, b = (self.arrays[k] @ X[..., : self.order, :] for k in ("angles", "check_angles"))
+        (real, imag), (wanted_real, wanted_imag) = _sampling.rest(a), _sampling.rest(b)
+        U = self.arrays["check_rest"]
+        squares = (U @ real - wanted_real) ** 2 + (U @ imag - wanted_imag) ** 2
+        return 2 * np.sqrt(squares.max(axis=-2, initial=0))
+
+    def bounds(self, size: int) -> Array:
+        return np.full(size, 1e12)
