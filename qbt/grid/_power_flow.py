@@ -1,26 +1,21 @@
 """The AC power flow, as MATPOWER's `runpf` solves it by default."""
 
-import threading
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
-from pypower.makeYbus import makeYbus
-from pypower.newtonpf import newtonpf
-from pypower.ppoption import ppoption
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import MatrixRankWarning
 
 from qbt._checks import Array, frozen
 from qbt._errors import ConvergenceError, InputError, warn
+from qbt.grid._newton import Equations, angles_by_shifts, newton
 from qbt.io import _columns as c
+from qbt.io._branches import islands, two_ports
 from qbt.io._case import Case
+from qbt.io._extras import Load
 from qbt.io._sources import CaseLike, load_case
 
-_ITERATIONS = 20
-_TOLERANCE = 1e-8
-_filter_lock = threading.Lock()  # `catch_warnings` is not safe to interleave
+# Per unit. Below the first, a better solution is sought; below the second, none is accepted.
+_LOW_VOLTAGE, _COLLAPSED = 0.7, 0.3
 
 
 @dataclass(frozen=True)
@@ -35,16 +30,10 @@ class Topology:
     island: Array  # one label a bus
 
 
-def islands(buses: int, ends: Array) -> Array:
-    """The connected component of each bus."""
-    graph = sp.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(buses, buses))
-    return connected_components(graph, directed=False)[1]
-
-
 def topology(case: Case) -> Topology:
     """Leave out what is switched off, marked isolated, or a bare bus that nothing touches."""
-    gen_at = case._rows(case.gen[:, c.GEN_BUS])
-    ends = case._rows(case.branch[:, [c.F_BUS, c.T_BUS]])
+    gen_at = case.rows(case.gen[:, c.GEN_BUS])
+    ends = case.rows(case.branch[:, [c.F_BUS, c.T_BUS]])
     live = case.bus[:, c.BUS_TYPE] != c.ISOLATED
     gens = np.flatnonzero((case.gen[:, c.GEN_STATUS] > 0) & live[gen_at])
     branches = np.flatnonzero((case.branch[:, c.BR_STATUS] != 0) & live[ends].all(axis=1))
@@ -61,12 +50,14 @@ def topology(case: Case) -> Topology:
 
 def admittances(case: Case, grid: Topology) -> tuple[sp.csr_matrix, sp.csr_matrix, sp.csr_matrix]:
     """The bus admittance matrix, and the two that give the currents into each branch's ends."""
-    bus, branch = case.bus[grid.buses], case.branch[grid.branches]
-    bus[:, c.BUS_I] = np.arange(len(bus))
-    branch[:, [c.F_BUS, c.T_BUS]] = grid.ends
-    with np.errstate(all="ignore"):
-        Y, Yf, Yt = makeYbus(case.base_mva, bus, branch)
-    return Y.tocsr(), Yf, Yt
+    bus, ports = case.bus[grid.buses], two_ports(case, grid.branches)
+    n, m, rows = len(bus), len(ports), np.repeat(np.arange(len(ports)), 2)
+    Yf, Yt = (
+        sp.csr_matrix((ports[:, end].ravel(), (rows, grid.ends.ravel())), (m, n)) for end in (0, 1)
+    )
+    at = np.repeat(grid.ends, 2, axis=1).ravel(), np.tile(grid.ends, 2).ravel()
+    shunts = sp.diags((bus[:, c.GS] + 1j * bus[:, c.BS]) / case.base_mva)
+    return sp.csr_matrix(sp.csr_matrix((ports.ravel(), at), (n, n)) + shunts), Yf, Yt
 
 
 def voltages(case: Case, grid: Topology) -> Array:
@@ -81,29 +72,141 @@ def power_flow(case: CaseLike) -> Case:
     Returns the case with its voltages, generation and branch flows filled in.
     """
     case = load_case(case)
-    if case._dc_lines:
-        warn(f"{case.name}: {case._dc_lines} DC line(s) are ignored, as in MATPOWER's default")
+    if case.dc_lines:
+        warn(f"{case.name}: {case.dc_lines} DC line(s) are ignored, as in MATPOWER's default")
     grid = topology(case)
     kind = _bus_kinds(case, grid)
     Y, Yf, Yt = admittances(case, grid)
     bus, gen = case.bus[grid.buses], case.gen[grid.gens]
-    load = bus[:, c.PD] + 1j * bus[:, c.QD]
-    injection = -load
-    np.add.at(injection, grid.gen_at, gen[:, c.PG] + 1j * gen[:, c.QG])
-    magnitude = np.where(bus[:, c.VM] > 0, bus[:, c.VM], 1.0)
-    controls = kind[grid.gen_at] != c.PQ
-    magnitude[grid.gen_at[controls]] = gen[controls, c.VG]
-    start = magnitude * np.exp(1j * np.deg2rad(bus[:, c.VA]))
-    V = _newton(case.name, bus[:, c.BUS_I], Y, injection / case.base_mva, start, kind)
-    _share_generation(gen, grid.gen_at, kind, V * np.conj(Y @ V) * case.base_mva + load)
+    parts = _load_parts(case, bus)
+    demand = parts.copy()
+    np.subtract.at(demand[0], grid.gen_at, gen[:, c.PG] + 1j * gen[:, c.QG])
+    size = min(abs(demand).sum(), 100) or 100  # MVA, so that the base does not matter
+    equations = Equations(Y, demand / case.base_mva, kind, 1e-8 * size / case.base_mva)
+    V = _solve(case, grid, equations)
+    load = parts[0] + parts[1] * abs(V) + parts[2] * abs(V) ** 2
+    share = _share_difference if case.extras.keeps_dispatch else _share_generation
+    share(gen, grid.gen_at, kind, V * np.conj(Y @ V) * case.base_mva + load)
 
     all_bus, all_gen = case.bus.copy(), case.gen.copy()
-    all_bus[grid.buses, c.VM], all_bus[grid.buses, c.VA] = np.abs(V), np.angle(V, deg=True)
+    solution = np.column_stack([load.real, load.imag, abs(V), np.angle(V, deg=True)])
+    all_bus[np.ix_(grid.buses, [c.PD, c.QD, c.VM, c.VA])] = solution
     all_gen[:, [c.PG, c.QG]] = 0
     all_gen[grid.gens] = gen
     flows = V[grid.ends] * np.conj(np.column_stack([Yf @ V, Yt @ V])) * case.base_mva
     branch = _with_flows(case.branch, grid.branches, flows)
-    return replace(case, bus=frozen(all_bus), gen=frozen(all_gen), branch=frozen(branch))
+    loads = case.extras.loads | {
+        int(bus[k, c.BUS_I]): Load(parts[1, k], parts[2, k], load[k], abs(V[k]))
+        for k in np.flatnonzero(parts[1:].any(axis=0))
+    }
+    extras = replace(case.extras, loads=loads)
+    return replace(
+        case, bus=frozen(all_bus), gen=frozen(all_gen), branch=frozen(branch), extras=extras
+    )
+
+
+def _load_parts(case: Case, bus: Array) -> Array:
+    """Constant power, current and admittance. A load that was changed keeps their proportions."""
+    parts = np.zeros((3, len(bus)), complex)
+    parts[0] = bus[:, c.PD] + 1j * bus[:, c.QD]
+    rows = np.flatnonzero(np.isin(bus[:, c.BUS_I], list(case.extras.loads)))
+    if len(rows):
+        current, admittance, total, at = np.array(
+            [case.extras.loads[n] for n in bus[rows, c.BUS_I]]
+        ).T
+        for axis, unit in (np.real, 1), (np.imag, 1j):
+            known = axis(total) != 0
+            scale = np.divide(axis(parts[0, rows]), axis(total), np.ones(len(rows)), where=known)
+            parts[1:, rows] += unit * scale * axis(np.array([current, admittance]))
+        parts[0, rows] -= parts[1, rows] * at + parts[2, rows] * at**2
+    return parts
+
+
+def _listed(numbers: Array) -> str:
+    return ", ".join(f"{n:.0f}" for n in numbers[:8]) + ", ..." * (len(numbers) > 8)
+
+
+def _set_points(case: Case, grid: Topology, kind: Array) -> Array:
+    """The voltage that each bus holds, or NaN."""
+    holds = kind[grid.gen_at] != c.PQ
+    at, wanted = grid.gen_at[holds], case.gen[grid.gens[holds], c.VG]
+    held = np.full(len(kind), np.nan)
+    held[at] = wanted
+    if len(torn := np.unique(at[abs(wanted - held[at]) > 1e-4])):
+        warn(
+            f"{case.name}: the generators at bus {_listed(case.bus[grid.buses[torn], c.BUS_I])} "
+            f"have different voltage set-points; the last one's is used ({held[torn[0]]:g} at "
+            "the first of these buses)"
+        )
+    return held
+
+
+def _solve(case: Case, grid: Topology, equations: Equations) -> Array:
+    """Start from the stored voltages, and if that fails from level ones that follow the shifts."""
+    bus, branch = case.bus[grid.buses], case.branch[grid.branches]
+    held = _set_points(case, grid, equations.kind)
+    free, angle = np.isnan(held), np.deg2rad(bus[:, c.VA])
+    shift = np.deg2rad(branch[:, c.SHIFT])
+
+    def start(level: bool) -> Array:
+        magnitude = np.where(
+            free, np.where((bus[:, c.VM] > 0) & ~np.bool(level), bus[:, c.VM], 1), held
+        )
+        if not level:
+            return magnitude * np.exp(1j * angle)
+        strength = 1 / np.hypot(branch[:, c.BR_R], branch[:, c.BR_X])
+        fixed = equations.kind == c.REF
+        return magnitude * np.exp(1j * angles_by_shifts(grid.ends, shift, strength, fixed, angle))
+
+    def lowest(V: Array) -> float:
+        return float(abs(V[free]).min(initial=1))
+
+    across = angle[grid.ends[:, 0]] - angle[grid.ends[:, 1]] - shift
+    unaware = bool(np.any((np.cos(across) < 0.9) & (np.cos(shift) < 0.9)))
+    solutions, mismatches = [], []
+    for level in (unaware, not unaware):
+        with np.errstate(all="ignore"):
+            V, mismatch = newton(equations, start(level))
+        mismatches.append(mismatch)
+        if V is not None and lowest(V) >= _LOW_VOLTAGE:
+            return V
+        solutions += [] if V is None else [V]
+    if not solutions:
+        best = min(mismatches, key=np.max)
+        worst = ", ".join(
+            f"bus {bus[i, c.BUS_I]:.0f} ({best[i]:.3g})" for i in np.argsort(-best)[:3]
+        )
+        raise ConvergenceError(
+            f"{case.name}: the power flow did not converge, and may have no solution. The largest "
+            f"mismatches at the best iterate, per unit: {worst}. {_advice(case, grid)}"
+        )
+    V = max(solutions, key=lowest)
+    low = np.flatnonzero(free & (abs(V) < _LOW_VOLTAGE))
+    listed = _listed(bus[low[np.argsort(abs(V[low]))], c.BUS_I])
+    found = f"voltages down to {lowest(V):.2g} per unit, at bus {listed}"
+    if lowest(V) < _COLLAPSED:
+        raise ConvergenceError(
+            f"{case.name}: the power flow found only a collapsed solution, with {found}. "
+            f"{_advice(case, grid)}"
+        )
+    warn(f"{case.name}: the power flow has {found}; this may be a collapsed solution")
+    return V
+
+
+def _advice(case: Case, grid: Topology) -> str:
+    """Cases for optimal power flow come with a dispatch that is only a first guess."""
+    load = np.bincount(grid.island, case.bus[grid.buses, c.PD])
+    made = np.bincount(grid.island[grid.gen_at], case.gen[grid.gens, c.PG], len(load))
+    k = np.argmax(abs(made - load))
+    gap, where = made[k] - load[k], " in one island" * (len(load) > 1)
+    totals = f"Generation is {made[k]:,.6g} MW and load {load[k]:,.6g} MW{where}"
+    remedy = "solve an optimal power flow and save its result, or scale PG to the load"
+    if -0.02 * abs(load[k]) <= gap <= 0.06 * abs(load[k]):  # losses take a few per cent
+        return f"{totals}. Check loads, impedances and units; if the dispatch is a guess, {remedy}"
+    return (
+        f"{totals}, which leaves {abs(gap):,.6g} MW to the reference bus, so the dispatch is not a "
+        f"solved one: {remedy}. Otherwise check loads, impedances and units"
+    )
 
 
 def _with_flows(branch: Array, rows: Array, flows: Array) -> Array:
@@ -124,9 +227,8 @@ def _bus_kinds(case: Case, grid: Topology) -> Array:
         members = np.flatnonzero(grid.island == island)
         spare = members[kind[members] == c.PV]
         if not (len(spare) and c.REF in stated[members]):
-            listed = ", ".join(f"{n:.0f}" for n in numbers[members[:8]])
             raise InputError(
-                f"{case.name}: the island of bus {listed}{', ...' * (len(members) > 8)} has no "
+                f"{case.name}: the island of bus {_listed(numbers[members])} has no "
                 "reference bus with a generator in service; give one type 3, or all type 4"
             )
         kind[spare[0]] = c.REF
@@ -136,30 +238,14 @@ def _bus_kinds(case: Case, grid: Topology) -> Array:
     return kind
 
 
-def _newton(name: str, numbers: Array, Y: sp.csr_matrix, S: Array, V: Array, kind: Array) -> Array:
-    """One step a call, so that a failure can be described at the best iterate."""
-    ref, pv, pq = (np.flatnonzero(kind == k) for k in (c.REF, c.PV, c.PQ))
-    options = ppoption(PF_MAX_IT=1, PF_TOL=_TOLERANCE, VERBOSE=0)
-    best = np.full(len(V), np.inf)
-    with np.errstate(all="ignore"):
-        for iteration in range(_ITERATIONS + 1):
-            gap = V * np.conj(Y @ V) - S
-            mismatch = np.maximum(abs(gap.real) * (kind != c.REF), abs(gap.imag) * (kind == c.PQ))
-            if mismatch.max() < _TOLERANCE:
-                return V
-            if not np.isfinite(mismatch).all():
-                break
-            if mismatch.max() < best.max():
-                best = mismatch
-            if iteration < _ITERATIONS:
-                with _filter_lock, warnings.catch_warnings():
-                    warnings.simplefilter("ignore", MatrixRankWarning)
-                    V = newtonpf(Y, S, V, ref, pv, pq, options)[0]
-    worst = ", ".join(f"bus {numbers[i]:.0f} ({best[i]:.3g})" for i in np.argsort(-best)[:3])
-    raise ConvergenceError(
-        f"{name}: the power flow did not converge, and may have no solution. The largest "
-        f"mismatches at the best iterate, per unit: {worst}. Check loads, impedances and units"
-    )
+def _share_difference(gen: Array, at: Array, kind: Array, needed: Array) -> None:
+    """The generators of a bus keep their output, and share equally what more it needs; in place."""
+    for column, wanted, free in (
+        (c.PG, needed.real, kind == c.REF),
+        (c.QG, needed.imag, kind != c.PQ),
+    ):
+        lacking = wanted[at] - np.bincount(at, gen[:, column])[at]
+        gen[:, column] += free[at] * lacking / np.bincount(at)[at]
 
 
 def _share_generation(gen: Array, at: Array, kind: Array, needed: Array) -> None:

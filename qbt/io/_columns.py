@@ -32,3 +32,6 @@ BUS_I, BUS_TYPE, PD, QD, GS, BS, VM, VA = 0, 1, 2, 3, 4, 5, 7, 8
 GEN_BUS, PG, QG, QMAX, QMIN, VG, GEN_STATUS = 0, 1, 2, 3, 4, 5, 7
 F_BUS, T_BUS, BR_R, BR_X, BR_B, TAP, SHIFT, BR_STATUS = 0, 1, 2, 3, 4, 8, 9, 10
 ANGMIN, ANGMAX, PF, QF, PT, QT = 11, 12, 13, 14, 15, 16
+BASE_KV, MBASE, PMAX, PMIN, RATE_A = 9, 6, 8, 9, 5
+# Past MATPOWER's last columns: the row's record in `Extras`, from 1, or 0 for none.
+GEN_TAG, BRANCH_TAG = 25, 21

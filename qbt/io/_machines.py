@@ -1,71 +1,112 @@
-"""Machine data (x′d, H, D) from arrays or from a CSV file as spreadsheets save it."""
+"""Machine data from anything that `machines=` takes, checked for sense."""
 
-import csv
-import io
 import os
-import re
-import unicodedata
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from qbt._checks import Array, real_array
-from qbt._errors import InputError
+from qbt._errors import InputError, warn
 from qbt.io import _columns as c
-from qbt.io._case import Case
-from qbt.io._files import as_path, read_text
+from qbt.io._case import Case, checked_frequency
+from qbt.io._machine_csv import VALUES, Row, column_names, identifier, read_csv
+from qbt.io._machine_data import Fleet, GovernorRecord, Machines, Tally, tally
+from qbt.io._sources import local_or_bundled
+from qbt.io.psse._machines import dyr_machines
 
-_DATA = ("x_d", "H", "D")
-_SPELLINGS = {
-    "bus": "bus busi busno busnumber busid genbus",
-    "id": "id genid machineid",
-    "x_d": "xd xdp xd1 xdprime",
-    "H": "h inertia",
-    "D": "d damping",
-    "base_mva": "basemva mbase mva mvabase",
-}
-_HEADERS = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
-_UNITS = {"x_d": ("pu",), "H": ("s", "sec", "mwsmva"), "D": ("pu",), "base_mva": ("mva",)}
-_EMPTY = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.ASCII)
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+__all__ = [
+    "GovernorRecord",
+    "Machines",
+    "Tally",
+    "checked_frequency",
+    "machine_data",
+    "read_machines",
+]
+
+_GOVERNOR_LAG = 0.5  # seconds, where a table has R but no T
+_MEANINGS = ("reactance x_d", "inertia H", "damping D", "droop R", "time constant T")
+
+
+@dataclass(frozen=True)
+class _Table:
+    """x′d, H, D, R and T of each generator as given, and where each was given."""
+
+    values: Array
+    places: list[str]
+    droop_base: Array
+    base: Array  # of x′d, H and D, in MVA; NaN where the system base is meant
+
+
+def read_machines(case: Case, machines: Any, *, governors: Collection[str] = ()) -> Machines:
+    """The machines of a case. `governors` names the DYR models to hand over as governors."""
+    fleet = Fleet(case)
+    if isinstance(machines, str | os.PathLike):
+        path = local_or_bundled(machines)
+        if path.suffix.lower() == ".dyr":
+            return dyr_machines(path, fleet, governors)
+        table = _from_rows(str(path), read_csv(path), fleet)
+    elif (isinstance(machines, Mapping) or hasattr(machines, "columns")) and "bus" in column_names(
+        [str(key) for key in machines]
+    ):
+        table = _from_rows("machines", _keyed_rows(machines), fleet)
+    else:
+        table = _from_arrays(machines, fleet)
+    _refuse_impossible(table, fleet)
+    _warn_of_slips(table, fleet)
+
+    ratio = np.where(np.isnan(table.base), 1, table.base / case.base_mva)
+    x, H, D, R, T = table.values.T
+    devices = [unit.device for unit in case.units()]
+    netted = fleet.on & np.array([bool(name) for name in devices]) & np.isnan(H)
+    lag = np.where(np.isnan(T), _GOVERNOR_LAG, T)
+    droops = {
+        k: GovernorRecord(
+            "DROOP", (float(R[k]), float(lag[k])), float(table.droop_base[k]), table.places[k]
+        )
+        for k in np.flatnonzero(fleet.on & ~netted & (R > 0)).tolist()
+    }
+    return Machines(
+        x / ratio, H * ratio, D * ratio, np.zeros(len(x)), fleet.rating, netted,
+        np.zeros(len(x), bool), droops,
+        netted_models=tally((devices[k], fleet.output[k]) for k in np.flatnonzero(netted)),
+    )  # fmt: skip
 
 
 def machine_data(case: Case, machines: Any) -> Array:
     """(generators, 3) on the system base, with NaN where a value is to be estimated."""
-    count = len(case.gen)
-    if isinstance(machines, str | os.PathLike):
-        data = _read_table(as_path(machines), case)
-    elif machines is None and case.gen_dyn is None:
-        data = np.full((count, 3), np.nan)
-    elif machines is None:
-        data = _by_generator("gen_dyn", case.gen_dyn, case)
+    found = read_machines(case, machines)
+    return np.column_stack([found.reactance, found.inertia, found.damping])
+
+
+def _from_arrays(machines: Any, fleet: Fleet) -> _Table:
+    case, count = fleet.case, len(fleet.on)
+    values, name = np.full((count, len(VALUES)), np.nan), "machines"
+    if machines is None:
+        name = "gen_dyn"
+        if case.gen_dyn is not None:
+            values[:, :3] = _by_generator(name, case.gen_dyn, case)
     elif isinstance(machines, Mapping) or hasattr(machines, "columns"):
-        if unknown := [str(key) for key in machines if key not in _DATA]:
-            raise InputError(f"machines may have the keys x_d, H and D, not {', '.join(unknown)}")
-        parts = [real_array(key, machines.get(key, np.nan), finite=False) for key in _DATA]
+        if unknown := [str(key) for key in machines if key not in VALUES]:
+            raise InputError(
+                f"machines may have the keys x_d, H, D, R and T, not {', '.join(unknown)}; "
+                "id and base_mva go with the key bus"
+            )
+        parts = [real_array(key, machines.get(key, np.nan), finite=False) for key in VALUES]
         if len({part.shape for part in parts} - {()}) > 1:
             raise InputError("the arrays in machines differ in length")
         rows = max(part.shape for part in parts) or (count,)
         table = np.stack([np.broadcast_to(part, rows) for part in parts], axis=-1)
-        data = _by_generator("machines", table, case)
+        values = _by_generator(name, table, case, len(VALUES))
     else:
-        data = _by_generator("machines", machines, case)
-    for column, name in enumerate(("reactance x_d", "inertia H", "damping D")):
-        given = data[:, column]
-        bad = np.isinf(given) | (given < 0 if column == 2 else given <= 0)
-        for row in np.flatnonzero(bad & (case.gen[:, c.GEN_STATUS] > 0))[:1]:
-            raise InputError(
-                f"generator {row + 1}, at bus {case.gen[row, c.GEN_BUS]:.0f}: the {name} must be "
-                f"finite and {'not negative' if column == 2 else 'positive'}, not {given[row]:g}"
-            )
-    return data
+        values[:, :3] = _by_generator(name, machines, case)
+    places = [f"{name}, generator {k + 1}" for k in range(count)]
+    return _Table(values, places, np.maximum(fleet.rating, fleet.pmax), np.full(count, np.nan))
 
 
-def _by_generator(name: str, value: Any, case: Case) -> Array:
-    table, on = real_array(name, value, (None, 3), finite=False), case.gen[:, c.GEN_STATUS] > 0
+def _by_generator(name: str, value: Any, case: Case, width: int = 3) -> Array:
+    table, on = real_array(name, value, (None, width), finite=False), case.gen[:, c.GEN_STATUS] > 0
     if len(table) == len(on):
         return table
     if len(table) != on.sum():
@@ -73,130 +114,124 @@ def _by_generator(name: str, value: Any, case: Case) -> Array:
             f"{name} has {len(table)} rows, but the case has {len(on)} generators, "
             f"{on.sum()} of them in service"
         )
-    data = np.full((len(on), 3), np.nan)
+    data = np.full((len(on), width), np.nan)
     data[on] = table
     return data
 
 
-def _read_table(path: Path, case: Case) -> Array:
-    data = np.full((len(case.gen), 3), np.nan)
-    seen: dict[int, int] = {}
-    for line, record in _records(path):
-        place = f"{path}, line {line}"
-        row = _generator(place, record, case)
-        if seen.setdefault(row, line) != line:
-            raise InputError(f"{place}: this generator is given on line {seen[row]} too")
-        given = np.array([record.get(name, np.nan) for name in _DATA])
-        ratio = record.get("base_mva", case.base_mva) / case.base_mva
-        if np.isnan(given).all():
-            continue
-        if not 0 < ratio < np.inf:
-            raise InputError(f"{place}: base_mva must be positive, as this row's values are on it")
-        if np.any(given[:2] <= 0) or given[2] < 0:
-            raise InputError(
-                f"{place}: at bus {record['bus']:.0f}, the reactance x_d and the inertia H "
-                "must be positive, and the damping D not negative"
-            )
-        data[row] = given * [1 / ratio, ratio, ratio]
-    if not seen:
-        raise InputError(f"{path} has no machines below its header")
-    return data
+def _keyed_rows(machines: Any) -> list[Row]:
+    """A dict or data frame with a column of buses, which is read as a CSV file's table is."""
+    keys = list(machines)
+    columns: dict[str, Any] = {}
+    for key, name in zip(keys, column_names([str(key) for key in keys]), strict=True):
+        if name in columns or (name is None and "name" not in str(key).lower()):
+            raise InputError(f'machines has the column "{key}", which is unknown or given twice')
+        if name == "id":
+            columns[name] = np.asarray(machines[key], object)
+        elif name in ("bus", "base_mva", *VALUES):
+            columns[str(name)] = real_array(str(key), machines[key], finite=False)
+    try:
+        arrays = np.broadcast_arrays(*map(np.ravel, columns.values()))
+    except ValueError:
+        raise InputError("the arrays in machines differ in length") from None
+    rows = [dict(zip(columns, cells, strict=True)) for cells in zip(*arrays, strict=True)]
+    return [
+        Row("machines", f"row {k}", identifier(row.pop("id", "")), row)
+        for k, row in enumerate(rows, 1)
+    ]
 
 
-def _generator(place: str, record: dict[str, float], case: Case) -> int:
-    bus, number = record["bus"], record.get("id", np.nan)
-    rows = np.flatnonzero(case.gen[:, c.GEN_BUS] == bus)
-    if np.isnan(bus):
-        raise InputError(f"{place}: the bus is missing")
-    if not len(rows):
-        raise InputError(f"{place}: there is no generator at bus {bus:.15g}")
-    if np.isnan(number) and len(rows) == 1:
-        return int(rows[0])
-    if number not in range(1, len(rows) + 1):
-        raise InputError(
-            f"{place}: bus {bus:.0f} has {len(rows)} generator(s), so id must be from 1 to "
-            f"{len(rows)}, not {'empty' if np.isnan(number) else format(number, 'g')}"
-        )
-    return int(rows[int(number) - 1])
-
-
-def _letters(text: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", text)
-
-
-def _column(header: str) -> str | None:
-    """The column that a header names; it may state the unit that qbt expects, in brackets."""
-    word, *unit = re.split(r"[(\[]", header, maxsplit=1)
-    name = _HEADERS.get(_letters(word))
-    primes = sum(map(word.count, "'′’")) + 2 * word.count('"')
-    if primes > 1 or (unit and _letters(unit[0]) not in _UNITS.get(name or "", ())):
-        return None  # subtransient reactances, or ohms and per cent
-    return name
-
-
-def _split(path: Path) -> tuple[str, list[str], list[tuple[int, list[str]]]]:
-    """The delimiter, the header, and the numbered rows below it that are not empty."""
-    text = unicodedata.normalize("NFKC", read_text(path)).replace("−", "-").lower()
-    for delimiter in ",;\t| ":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        except csv.Error:
-            continue
-        for at, (_, header) in enumerate(rows):
-            names = [_column(cell) for cell in header]
-            if "bus" in names and any(name in names for name in _DATA):
-                below = [(line, row) for line, row in rows[at + 1 :] if any(row) and row != header]
-                return delimiter, header, [r for r in below if not r[1][0].startswith("#")]
-    raise InputError(f"{path} has no header line with bus and at least one of x_d, H and D")
-
-
-def _records(path: Path) -> list[tuple[int, dict[str, float]]]:
-    delimiter, header, rows = _split(path)
-    names = [_column(cell) for cell in header]
-    if twice := [name for name in names if name and names.count(name) > 1]:
-        raise InputError(f"{path} has the column {twice[0]} twice")
-    width = max(at for at, name in enumerate(names) if name) + 1
-    cells: list[tuple[int, str, str]] = []
-    for line, row in rows:
-        if len(row) < width or any(row[len(header) :]):
-            raise InputError(
-                f"{path}, line {line}: {len(row)} cells below a header of {len(header)}; "
-                "keep the delimiters of empty cells, and use semicolons with decimal commas"
-            )
-        for at, (name, title, cell) in enumerate(zip(names, header, row, strict=False)):
-            if name:
-                cells.append((line, name, cell))
-            elif _NUMBER.fullmatch(cell) and (title or at) and "name" not in title:
-                raise InputError(  # it may be a misspelt column, whose values would be estimated
-                    f'{path}, line {line}: numbers in the unknown column "{title}"; '
-                    f"rename it to one of {', '.join(_SPELLINGS)}, or remove it"
+def _from_rows(origin: str, rows: list[Row], fleet: Fleet) -> _Table:
+    if not rows:
+        raise InputError(f"{origin} has no machines below its header")
+    count = len(fleet.on)
+    values, base = np.full((count, len(VALUES)), np.nan), np.full(count, np.nan)
+    seen: dict[int, Row] = {}
+    for row in rows:
+        k = _generator(row, fleet)
+        if seen.setdefault(k, row) is not row:
+            raise InputError(f"{row.place}: this generator is given on {seen[k].where} too")
+        values[k] = [row.numbers.get(name, np.nan) for name in VALUES]
+        if "base_mva" in row.numbers and not np.isnan(values[k]).all():
+            base[k] = row.numbers["base_mva"]
+            if not 0 < base[k] < np.inf:
+                raise InputError(
+                    f"{row.place}: base_mva must be positive, as this row's values are on it"
                 )
-    mark = _decimal_mark(delimiter, [cell for _, _, cell in cells])
-    records: dict[int, dict[str, float]] = {}
-    for line, name, cell in cells:
-        records.setdefault(line, {})[name] = _number(f"{path}, line {line}: {name}", cell, mark)
-    return list(records.items())
+        if np.any(values[k, :2] <= 0) or values[k, 2] < 0:
+            raise InputError(
+                f"{row.place}: at bus {row.numbers['bus']:.0f}, the reactance x_d and the inertia "
+                "H must be positive, and the damping D not negative"
+            )
+    places = [seen[k].place if k in seen else origin for k in range(count)]
+    droop_base = np.where(np.isnan(base), np.maximum(fleet.rating, fleet.pmax), base)
+    return _Table(values, places, droop_base, base)
 
 
-def _decimal_mark(delimiter: str, cells: list[str]) -> str:
-    """The mark of the first number that cannot be read with a thousands separator."""
-    for cell in cells:
-        if _NUMBER.fullmatch(cell) and not _MAYBE_THOUSANDS.fullmatch(cell):
-            for mark in ".,":
-                if mark in cell:
-                    return mark
-    return "." if delimiter == "," else ""
-
-
-def _number(place: str, cell: str, mark: str) -> float:
-    if cell in _EMPTY:
-        return np.nan
-    if not _NUMBER.fullmatch(cell):
-        raise InputError(f'{place} is "{cell}", which is not a number')
-    if any(other in cell for other in ".," if other != mark):
+def _generator(row: Row, fleet: Fleet) -> int:
+    bus = float(row.numbers["bus"])
+    if np.isnan(bus):
+        raise InputError(f"{row.place}: the bus is missing")
+    if not (here := fleet.at(bus)):
+        raise InputError(f"{row.place}: there is no generator at bus {bus:.15g}")
+    if not row.id and len(here) == 1:
+        return next(iter(here.values()))
+    if (found := fleet.find(bus, row.id) if row.id else None) is None:
+        counted = list(here) == [str(k + 1) for k in range(len(here))]
+        choices = f"from 1 to {len(here)}" if counted else " or ".join(here)
         raise InputError(
-            f'{place} is "{cell}", which is ambiguous; '
-            "use one decimal mark throughout, and no thousands separator"
+            f"{row.place}: bus {bus:.0f} has {len(here)} generator(s), so id must be {choices}, "
+            f"not {row.id or 'empty'}"
         )
-    return float(cell.replace(",", "."))
+    return found
+
+
+def _refuse_impossible(table: _Table, fleet: Fleet) -> None:
+    on = fleet.case.gen[:, c.GEN_STATUS] > 0
+    for name, given in zip(_MEANINGS, table.values.T, strict=True):
+        zero = name[-1] in "DR"  # R = 0 is no governor
+        for k in np.flatnonzero(on & (np.isinf(given) | (given < 0 if zero else given <= 0)))[:1]:
+            raise InputError(
+                f"{table.places[k]}, at bus {fleet.bus[k]:.0f}: the {name} must be finite and "
+                f"{'not negative' if zero else 'positive'}, not {given[k]:g}"
+            )
+
+
+def _warn_of_slips(table: _Table, fleet: Fleet) -> None:
+    """Machines are alike on their own ratings, so that is where a wrong unit or base shows."""
+    stated = ~np.isnan(table.base)
+    base = np.where(stated, table.base, fleet.case.base_mva)
+    size = np.maximum(np.where(fleet.has_pmax, fleet.pmax, np.where(stated, base, 0)), fleet.output)
+    large = np.maximum(size, np.where(stated, base, fleet.rating))
+    x, H, _, R, T = np.where(fleet.on[:, None], table.values, np.nan).T
+    x, H = np.where(size > 0, x * size / base, np.nan), H * base / large
+    other = "" if stated.any() else ", or not on the system base"
+    own = "on the machine's own rating"
+    percent, energy = _beyond(x, 5, 3), _beyond(H, 80, 20)
+    slips = (
+        (percent, x, f"x_d is {{:.3g}} per unit {own}; is it in percent or ohms{other}?"),
+        (
+            _beyond(x, 1.1, 0.8) & ~percent.any(),
+            x,
+            f"x_d is {{:.3g}} per unit {own}; is it the synchronous reactance Xd in place of the "
+            f"transient X′d{other}?",
+        ),
+        (energy, H, f"H is {{:.3g}} s {own}; is it in MW·s, or a moment of inertia{other}?"),
+        (R >= 0.5, R, "the droop R is {:.3g} per unit; is it in percent, or the gain 1/R?"),
+        (T > 100, T, "the time constant T is {:.3g} s; is it in milliseconds?"),
+        (
+            ~np.isnan(T) & np.isnan(R),
+            T,
+            "T is {:.3g} s, but there is no governor without a droop R",
+        ),
+    )
+    for doubtful, values, message in slips:
+        for k in np.flatnonzero(doubtful)[:1]:
+            more = f" and {doubtful.sum() - 1} more" * bool(doubtful.sum() > 1)
+            warn(f"{table.places[k]} (bus {fleet.bus[k]:.0f}){more}: {message.format(values[k])}")
+
+
+def _beyond(values: Array, one: float, most: float) -> Array:
+    """One machine may be an odd one, or stand for a whole area; most of a table cannot."""
+    many = 2 * np.sum(values > most) > np.sum(~np.isnan(values))
+    return values > (most if many else one)

@@ -9,13 +9,19 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt._errors import InputError
-from qbt.io import _matlab_values as values
 from qbt.io._columns import INDEX_FUNCTIONS
 from qbt.io._files import read_text
-from qbt.io._matlab_syntax import Node, Parser, Source
+from qbt.io.matpower import _values as values
+from qbt.io.matpower._syntax import Node, Parser, Source
 
 MAX_WORK = 200_000_000  # elements computed in the whole file
-_CELL = object()  # cell arrays hold names, which qbt does not use
+
+
+class Cell:
+    """A cell array or a block of text. Only its texts are kept, for they may be names."""
+
+    def __init__(self, texts: Sequence[str] = ()) -> None:
+        self.texts = texts
 
 
 def read_m(path: Path) -> tuple[dict[str, Any], Callable[[str, int], int | None]]:
@@ -150,11 +156,9 @@ class _Evaluator:
     def _all(self) -> None:
         raise ValueError("a lone colon is only an index")
 
-    def _cell(self, *rows: Node) -> object:
-        for row in rows:
-            for cell in row.parts:
-                self._value(cell)
-        return _CELL
+    def _cell(self, *rows: Node) -> Cell:
+        items = [self._value(cell) for row in rows for cell in row.parts]
+        return Cell(items if all(isinstance(item, str) for item in items) else ())
 
     def _name(self, name: str, arguments: Sequence[Node] = ()) -> Any:
         if name == "end" and self._ends and not arguments:
@@ -209,7 +213,7 @@ class _Evaluator:
     def _row(self, *cells: Node) -> Any:
         parts = [self._value(cell) for cell in cells]
         if all(isinstance(part, str) for part in parts):
-            return _CELL
+            return Cell(parts if len(parts) == 1 else ())
         parts = [part for part in map(values.numeric, parts) if part.size]
         if len({len(part) for part in parts}) > 1:
             raise ValueError("the parts of this row differ in height")
@@ -218,8 +222,8 @@ class _Evaluator:
 
     def _table(self, *rows: Node) -> Any:
         blocks = [(row, self._guarded(row)) for row in rows]
-        if blocks and all(block is _CELL for _, block in blocks):
-            return _CELL
+        if blocks and all(isinstance(block, Cell) for _, block in blocks):
+            return Cell([block.texts[0] for _, block in blocks if len(block.texts) == 1])
         blocks = [(row, block) for row, block in blocks if values.numeric(block).size]
         self._last_offsets = []
         if not blocks:

@@ -10,7 +10,7 @@ import numpy as np
 
 from qbt._errors import InputError, QbtError, missing_extra
 from qbt.io._files import MAX_FILE_BYTES, read_bytes
-from qbt.io._matlab_values import bounded
+from qbt.io.matpower._values import bounded
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _DEPTH = 2  # a struct in the file, and one inside that

@@ -1,0 +1,1 @@
+"""MATPOWER cases: .m scripts, .mat files and the struct that both hold."""

@@ -1,0 +1,1 @@
+"""PSS/E files: RAW for the network, DYR for the machines."""
