@@ -116,7 +116,8 @@ def test_pandapower_dicts(name):
     pandapower.runpp(net, numba=False, calculate_voltage_angles=True)
     wanted = net.res_bus.vm_pu.to_numpy().copy(), net.res_bus.va_degree.to_numpy().copy()
     for convert in to_ppc, to_mpc:
-        solved = qbt.power_flow(convert(net, init="results"))
+        with pytest.warns(qbt.QbtWarning, match="bus numbers are not the net's"):
+            solved = qbt.power_flow(convert(net, init="results"))
         rows = net._pd2ppc_lookups["bus"][net.bus.index]
         np.testing.assert_allclose(solved.bus[rows, 7:9].T, wanted, atol=1e-5)
 

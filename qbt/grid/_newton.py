@@ -1,4 +1,4 @@
-"""Newton's method for the power flow in polar form, and angles to start it from."""
+"""Newton's method for the power flow in polar form, and voltages to start it from."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -56,31 +56,29 @@ def newton(equations: Equations, V: Array) -> tuple[Array | None, Array]:
     return None, best
 
 
-def angles_by_shifts(
-    ends: Array, shift: Array, strength: Array, fixed: Array, given: Array
-) -> Array:
-    """The angles of the grid without load, with the `fixed` buses at their `given` ones.
+def follow_steps(ends: Array, step: Array, strength: Array, fixed: Array, given: Array) -> Array:
+    """Angles or log-magnitudes that fall by `step` along each branch, and are `given` if `fixed`.
 
-    A spanning tree adds up the shifts, whatever their multiples of 2π. Least squares then spreads
+    A spanning tree adds up the steps, whatever their multiples of 2π. Least squares then spreads
     what is left around each loop.
     """
     n, roots = len(fixed), np.flatnonzero(fixed)
     edges = np.vstack([ends, ends[:, ::-1], np.c_[np.full(len(roots), n), roots]])
-    turn = dict(zip(map(tuple, edges.tolist()), np.r_[-shift, shift, given[roots]], strict=True))
+    turn = dict(zip(map(tuple, edges.tolist()), np.r_[-step, step, given[roots]], strict=True))
     graph = sp.csr_matrix((np.ones(len(edges)), tuple(edges.T)), (n + 1, n + 1))
     order, parent = breadth_first_order(graph, n)
-    angle = np.zeros(n + 1)
+    value = np.zeros(n + 1)
     for k in order[1:]:
-        angle[k] = angle[parent[k]] + turn[parent[k], k]
-    angle = angle[:n]
+        value[k] = value[parent[k]] + turn[parent[k], k]
+    value = value[:n]
 
     signs = np.tile([1.0, -1.0], len(ends)), (np.repeat(np.arange(len(ends)), 2), ends.ravel())
     incidence = sp.csc_matrix(signs, (len(ends), n))
-    left = np.angle(np.exp(1j * (incidence @ angle - shift)))
+    left = np.angle(np.exp(1j * (incidence @ value - step)))
     A = incidence[:, np.flatnonzero(~fixed)]
     if A.shape[1] and left.any():
-        with suppress(RuntimeError):  # singular: the tree's angles will do
-            angle[~fixed] -= splu((A.T @ sp.diags(strength) @ A).tocsc()).solve(
+        with suppress(RuntimeError):  # singular: the tree's values will do
+            value[~fixed] -= splu((A.T @ sp.diags(strength) @ A).tocsc()).solve(
                 A.T @ (strength * left)
             )
-    return angle
+    return value

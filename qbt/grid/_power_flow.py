@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from qbt._checks import Array, frozen
 from qbt._errors import ConvergenceError, InputError, warn
-from qbt.grid._newton import Equations, angles_by_shifts, newton
+from qbt.grid._newton import Equations, follow_steps, newton
 from qbt.io import _columns as c
 from qbt.io._branches import islands, two_ports
 from qbt.io._case import Case
@@ -90,7 +90,7 @@ def power_flow(case: CaseLike) -> Case:
 
     all_bus, all_gen = case.bus.copy(), case.gen.copy()
     solution = np.column_stack([load.real, load.imag, abs(V), np.angle(V, deg=True)])
-    all_bus[np.ix_(grid.buses, [c.PD, c.QD, c.VM, c.VA])] = solution
+    all_bus[grid.buses[:, None], [c.PD, c.QD, c.VM, c.VA]] = solution
     all_gen[:, [c.PG, c.QG]] = 0
     all_gen[grid.gens] = gen
     flows = V[grid.ends] * np.conj(np.column_stack([Yf @ V, Yt @ V])) * case.base_mva
@@ -142,21 +142,21 @@ def _set_points(case: Case, grid: Topology, kind: Array) -> Array:
 
 
 def _solve(case: Case, grid: Topology, equations: Equations) -> Array:
-    """Start from the stored voltages, and if that fails from level ones that follow the shifts."""
+    """Start from the stored voltages, and if that fails from those of the grid without load."""
     bus, branch = case.bus[grid.buses], case.branch[grid.branches]
     held = _set_points(case, grid, equations.kind)
     free, angle = np.isnan(held), np.deg2rad(bus[:, c.VA])
     shift = np.deg2rad(branch[:, c.SHIFT])
 
-    def start(level: bool) -> Array:
-        magnitude = np.where(
-            free, np.where((bus[:, c.VM] > 0) & ~np.bool(level), bus[:, c.VM], 1), held
-        )
-        if not level:
-            return magnitude * np.exp(1j * angle)
+    def start(unloaded: bool) -> Array:
+        if not unloaded:
+            stored = np.where(bus[:, c.VM] > 0, bus[:, c.VM], 1)
+            return np.where(free, stored, held) * np.exp(1j * angle)
         strength = 1 / np.hypot(branch[:, c.BR_R], branch[:, c.BR_X])
-        fixed = equations.kind == c.REF
-        return magnitude * np.exp(1j * angles_by_shifts(grid.ends, shift, strength, fixed, angle))
+        taps = np.log(abs(np.where(branch[:, c.TAP] == 0, 1, branch[:, c.TAP])))
+        sizes = follow_steps(grid.ends, taps, strength, ~free, np.log(held))
+        angles = follow_steps(grid.ends, shift, strength, equations.kind == c.REF, angle)
+        return np.exp(sizes + 1j * angles)
 
     def lowest(V: Array) -> float:
         return float(abs(V[free]).min(initial=1))
@@ -164,9 +164,9 @@ def _solve(case: Case, grid: Topology, equations: Equations) -> Array:
     across = angle[grid.ends[:, 0]] - angle[grid.ends[:, 1]] - shift
     unaware = bool(np.any((np.cos(across) < 0.9) & (np.cos(shift) < 0.9)))
     solutions, mismatches = [], []
-    for level in (unaware, not unaware):
+    for unloaded in (unaware, not unaware):
         with np.errstate(all="ignore"):
-            V, mismatch = newton(equations, start(level))
+            V, mismatch = newton(equations, start(unloaded))
         mismatches.append(mismatch)
         if V is not None and lowest(V) >= _LOW_VOLTAGE:
             return V

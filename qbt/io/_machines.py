@@ -205,6 +205,7 @@ def _warn_of_slips(table: _Table, fleet: Fleet) -> None:
     large = np.maximum(size, np.where(stated, base, fleet.rating))
     x, H, _, R, T = np.where(fleet.on[:, None], table.values, np.nan).T
     x, H = np.where(size > 0, x * size / base, np.nan), H * base / large
+    H[x < 0.01] = np.nan  # an infinite bus, by intent
     other = "" if stated.any() else ", or not on the system base"
     own = "on the machine's own rating"
     percent, energy = _beyond(x, 5, 3), _beyond(H, 80, 20)

@@ -1,6 +1,7 @@
 """A pandapower net as a case, with the net's own bus indices."""
 
 import copy
+import importlib
 from dataclasses import replace
 from typing import Any
 
@@ -77,15 +78,14 @@ def _in_service(net: Any, key: str) -> bool:
 
 def _converted(given: Any) -> Any:
     """A copy of the net that holds pandapower's own tables for it."""
-    from pandapower.auxiliary import _add_dcline_gens
-    from pandapower.converter.pypower.to_ppc import to_ppc
-
+    auxiliary = importlib.import_module("pandapower.auxiliary")
+    to_ppc = importlib.import_module("pandapower.converter.pypower.to_ppc").to_ppc
     known = ("trafo_model", "calculate_voltage_angles", "switch_rx_ratio")
     options = {k: v for k, v in given.get("user_pf_options", {}).items() if k in known}
     try:
         net = copy.deepcopy(given)
         if len(net.dcline):
-            _add_dcline_gens(net)
+            auxiliary._add_dcline_gens(net)
         to_ppc(net, init="flat", mode="pf", **options)
     except Exception as error:  # pandapower raises many kinds, and warnings too
         raise InputError(f"pandapower cannot convert this net: {error}") from None
@@ -94,8 +94,7 @@ def _converted(given: Any) -> Any:
 
 def _branches(table: Array, base: float) -> tuple[Array, tuple[Circuit, ...]]:
     """MATPOWER's columns, with the conductances and uneven susceptances as shunts at the ends."""
-    from pandapower.pypower import idx_brch as p
-
+    p = importlib.import_module("pandapower.pypower.idx_brch")
     if table[:, [p.BR_R_ASYM, p.BR_X_ASYM]][table[:, c.BR_STATUS] != 0].any():
         raise InputError(f"{_ORIGIN} has an impedance that differs by direction; qbt has none such")
     tap = np.where(table[:, c.TAP] == 0, 1, table[:, c.TAP])

@@ -60,7 +60,7 @@ def _warn_of_other_tables(origin: str, fields: Mapping[str, Any], line: Locator 
         try:
             table = real_array(word, value, finite=False)
         except InputError:
-            table = np.ones(isinstance(value, Mapping | list | Cell) and bool(value), float)
+            table = np.ones(int(isinstance(value, Mapping | list | Cell) and bool(value)))
         unknown = table.ndim == 2 and table.shape[1] > 3 and word not in _UNDERSTOOD.split()
         # Loose variables, which have no version, may be any script's scratch work.
         if table.size and (word in _NETWORK.split() or (unknown and "version" in fields)):

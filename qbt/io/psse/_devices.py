@@ -100,7 +100,7 @@ def _multi_terminal_lines(file: Sections, buses: Buses) -> list[Terminal]:
     bounds = np.r_[0, np.cumsum(t.numbers(1, "NCONV"))].astype(int)
     modes = t.codes(4, "MDC", (0, 1, 2), 0)
     holders = np.c_[t.numbers(5, "VCONV"), t.numbers(7, "VCONVN")]
-    for k in np.flatnonzero(modes):
+    for k in np.flatnonzero(modes).tolist():
         ends = file["multi-terminal converter"].select(range(bounds[k], bounds[k + 1]))
         rows, setting = buses.rows(ends, 0), ends.numbers(12, "SETVL")
         pole = (ends.numbers(15, "CNVCOD", 1) < 0).astype(int)

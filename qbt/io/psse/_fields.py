@@ -152,6 +152,9 @@ class Buses:
         table.refuse(bad, lambda k: f"number {numbers[k]:.15g} is not a positive whole number")
         self.kv = table.numbers(2, "BASKV")
         self._order = np.argsort(numbers, kind="stable")
+        again = np.zeros(len(numbers), bool)
+        again[self._order[1:]] = np.diff(numbers[self._order]) == 0
+        table.refuse(again, lambda k: f"{numbers[k]:.0f} is repeated")
 
     def rows(self, table: Table, column: int, name: str = "bus") -> Array:
         """The buses in a column. A minus sign only marks the metered end."""

@@ -100,7 +100,7 @@ def _machine(
             "check ZR, ZX, RT and XT in the RAW file"
         )
     loading = fleet.output[row] / fleet.rating[row]
-    if H and loading * X > 1:
+    if H and loading * X > 2:
         _doubt(doubts, "the reactance is too large for the output; check MBASE and X′d", record)
     elif H and loading > 1.5 and not fleet.case.extras.units:
         _doubt(doubts, "the output is far above MBASE, on which these values are taken", record)

@@ -35,9 +35,7 @@ def branches(
     columns: dict[int, Array] | None = None,
 ) -> Branches:
     """One branch a record. The shunts are in MVA, and `columns` fills other columns."""
-    records.refuse(
-        (ends[0] == ends[1]) & (on != 0), lambda k: f"joins bus {ends[0][k]:.0f} to itself"
-    )
+    records.warn((ends[0] == ends[1]) & (on != 0), f"a {records.kind} has one bus at both ends")
     table = np.zeros((len(records), c.ANGMAX + 1))
     table[:, [c.F_BUS, c.T_BUS, c.BR_R, c.BR_X, c.BR_STATUS]] = np.c_[*ends, Z.real, Z.imag, on]
     table[:, [c.ANGMIN, c.ANGMAX]] = -360, 360

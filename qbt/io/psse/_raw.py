@@ -15,7 +15,7 @@ from qbt.io.psse._devices import facts_branches, read_devices
 from qbt.io.psse._fields import Buses, on_lines, quoted
 from qbt.io.psse._network import read_lines, read_transformers
 from qbt.io.psse._sections import Sections, read_sections
-from qbt.io.psse._stored import Balance, device_loads, stored_balance
+from qbt.io.psse._stored import Balance, device_loads, star_voltages, stored_balance
 
 
 def read_raw(path: Path) -> Case:
@@ -61,7 +61,8 @@ def _case(name: str, file: Sections) -> Case:
     )
     case = replace(case, frequency=file.frequency, extras=extras)
 
-    balance = stored_balance(case, ties)
+    bus[len(load) :, [c.VM, c.VA]] = star_voltages(case, len(stars))
+    balance = stored_balance(replace(case, bus=bus), ties)
     load += device_loads(file.origin, terminals, balance)[: len(load)]
     bus[: len(load), c.PD], bus[: len(load), c.QD] = load.real, load.imag
     gen[:, c.VG] = _set_points(file, case, balance)

@@ -25,6 +25,23 @@ class Balance:
     solved: bool
 
 
+def star_voltages(case: Case, stars: int) -> Array:
+    """VM and VA of the last buses, from their windings' buses: writers often leave them stale."""
+    bus, first = case.bus, len(case.bus) - stars
+    ends = case.rows(case.branch[:, [c.F_BUS, c.T_BUS]])
+    legs = np.flatnonzero((ends[:, 1] >= first) & (bus[ends[:, 0], c.BUS_TYPE] != c.ISOLATED))
+    outer, star = bus[ends[legs, 0]], ends[legs, 1] - first
+    terms = two_ports(case, legs)[:, 1]
+    terms[:, 0] *= outer[:, c.VM] * np.exp(1j * np.deg2rad(outer[:, c.VA]))
+    sums = np.zeros((stars, 2), complex)
+    np.add.at(sums, star, terms)
+    V = -sums[:, 0] / sums[:, 1]
+    sensible = abs(abs(V) - 1) < 0.5
+    return np.where(
+        sensible[:, None], np.c_[abs(V), np.angle(V, deg=True)], bus[first:, [c.VM, c.VA]]
+    )
+
+
 def stored_balance(case: Case, ties: Array) -> Balance:
     """A file is solved if most buses with load or generation balance: it may be edited."""
     bus, gen = case.bus, case.gen[case.gen[:, c.GEN_STATUS] > 0]
@@ -51,7 +68,7 @@ def stored_balance(case: Case, ties: Array) -> Balance:
     surplus, size = by_node(given - taken), abs(by_node(given))
     balanced = (abs(surplus) <= 0.01 * size + rounding)[size > 0]
 
-    flat = len(np.unique(bus[live, c.VA])) <= 1
+    flat = len(np.unique(bus[live & (given != 0), c.VA])) <= 1
     return Balance(node, surplus, rounding, not flat and 2 * balanced.sum() >= len(balanced) > 0)
 
 
