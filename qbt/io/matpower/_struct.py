@@ -49,7 +49,7 @@ def read_struct(name: str, origin: str, fields: Mapping[str, Any], line: Locator
         case,
         frequency=_frequency(origin, fields),
         dc_lines=int(np.count_nonzero(optional(origin, fields, "dcline")[:, 2:3])),
-        extras=Extras(names=_names(origin, case, fields.get("bus_name"))),
+        extras=Extras(names=_names(case, fields.get("bus_name"))),
     )
 
 
@@ -95,14 +95,11 @@ def _is_one_number(value: Any) -> bool:
         return False
 
 
-def _names(origin: str, case: Case, value: Any) -> dict[int, str]:
+def _names(case: Case, value: Any) -> dict[int, str]:
     if isinstance(value, np.ndarray):
         value = ["".join(map(str, np.ravel(item))) for item in value.ravel()]
     texts = value.texts if isinstance(value, Cell) else value
-    if not isinstance(texts, list | tuple) or not texts:
-        return {}
-    if len(texts) != len(case.bus):
-        warn(f"{origin}: bus_name has {len(texts)} names for {len(case.bus)} buses; none is used")
+    if not isinstance(texts, list | tuple) or len(texts) != len(case.bus):
         return {}
     names = (printable(str(text)) for text in texts)
     return {int(n): name for n, name in zip(case.bus[:, c.BUS_I], names, strict=True) if name}
