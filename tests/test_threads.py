@@ -1,0 +1,144 @@
+"""qbt's threads, and the limits of BLAS in each of them."""
+
+import contextvars
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+from types import SimpleNamespace
+
+import pytest
+import threadpoolctl
+
+from qbt import _threads
+from qbt._threads import limited_threads, parallel_map, serial_blas
+
+
+@pytest.fixture(autouse=True)
+def three_threads_and_none_left():
+    before = set(threading.enumerate())
+    with limited_threads(3):
+        yield
+    assert set(threading.enumerate()) <= before
+
+
+def together(count, function=threading.get_ident):
+    """The results of `count` tasks that can only end if they run at the same time."""
+    barrier = threading.Barrier(count, timeout=20)
+    return parallel_map(lambda _: (barrier.wait(), function())[1], range(count))
+
+
+@pytest.mark.parametrize("busy", [0, 1])
+def test_a_nested_call_borrows_idle_threads(busy):
+    found = parallel_map(lambda k: together(3) if k == busy else [], range(2))
+    assert len(set(found[busy])) == 3
+
+
+def test_deep_nesting_keeps_the_order_and_the_thread_count():
+    seen = set()
+
+    def tree(path):
+        seen.add(threading.get_ident())
+        time.sleep(0)
+        return path if len(path) == 5 else "".join(parallel_map(tree, [path + c for c in "abc"]))
+
+    found = tree("")
+    assert len(seen) <= 3
+    with limited_threads(1):
+        assert found == tree("")
+
+
+def test_helpers_start_once_and_see_the_callers_context():
+    variable = contextvars.ContextVar("variable")
+    variable.set(7)
+    with serial_blas():
+        assert len({t for _ in range(5) for t in together(3, threading.current_thread)}) == 3
+        assert together(3, variable.get) == [7, 7, 7]
+
+
+def test_the_first_tasks_error_is_raised():
+    def fail(k):
+        time.sleep(0.05 * (k == 0))
+        raise ValueError(k)
+
+    with pytest.raises(ValueError, match="0"):
+        parallel_map(fail, range(9))
+
+
+@pytest.mark.parametrize("where", ["task", "signal"])
+def test_an_interrupt_stops_all_levels(where):
+    begun = []
+
+    def leaf(k):
+        begun.append(k)
+        if k == 5 and where == "task":
+            raise KeyboardInterrupt
+        if k == 5:
+            signal.raise_signal(signal.SIGINT)
+        time.sleep(0.002)
+
+    with serial_blas():
+        with pytest.raises(KeyboardInterrupt):
+            parallel_map(lambda k: parallel_map(leaf, range(k, k + 500)), [0, 500])
+        assert len(begun) < 900 and len(set(together(3))) == 3
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_child_gets_helpers_of_its_own():
+    with serial_blas():
+        together(3)
+        child = multiprocessing.get_context("fork").Process(
+            target=lambda: sys.exit(len(together(3)))
+        )
+        child.start()
+        child.join()
+    assert child.exitcode == 3
+
+
+class Library:
+    internal_api = "openblas"
+
+    def __init__(self, store):
+        self.store = store
+
+    @property
+    def num_threads(self):
+        return getattr(self.store, "threads", 8)
+
+    def set_num_threads(self, threads):
+        self.store.threads = threads
+
+
+@pytest.mark.parametrize("store", [threading.local, SimpleNamespace])
+def test_blas_is_limited_in_every_thread_and_restored_in_any_order(monkeypatch, store):
+    library, real = Library(store()), threadpoolctl.ThreadpoolController()
+    fake = SimpleNamespace(lib_controllers=[library], select=real.select)
+    monkeypatch.setattr(_threads, "_controller", lambda: fake)
+    inside, left, seen = threading.Event(), threading.Event(), []
+
+    def other_caller():
+        with serial_blas():
+            inside.set()
+            left.wait(20)
+            seen.append(library.num_threads)
+        seen.append(library.num_threads)
+
+    other = threading.Thread(target=other_caller)
+    with serial_blas():
+        assert together(3, lambda: library.num_threads) == [1, 1, 1]
+        other.start()
+        inside.wait(20)
+    left.set()
+    other.join()
+    assert (seen, library.num_threads) == ([1, 8], 8)
+
+
+def test_the_installed_blas_is_limited_and_restored():
+    def limits():
+        return {library.num_threads for library in _threads._controller().lib_controllers}
+
+    before = limits()
+    assert all(found <= {1} for found in together(3, limits)) and limits() == before
