@@ -1,11 +1,16 @@
 """The one place that sets Numba's options."""
 
 import hashlib
+import json
+import pickle
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core.serialize import dumps
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -17,20 +22,53 @@ OPTIONS: dict[str, Any] = {
 }
 
 
-def _digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*/*_kernels.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
+def _digest(package: Path, options: dict[str, Any]) -> str:
+    digest = hashlib.sha256(json.dumps(options, sort_keys=True, default=sorted).encode())
+    for path in sorted([*package.rglob("*_kernels.py"), *package.glob("_jit.py")]):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:8]
 
 
 # Numba checks only a kernel's own file before it reuses cached code, but kernels call each other
-# across files. So the cache's file names carry a digest of all the kernels' sources.
-_DIGEST = _digest()
+# across files. So the cache's file names carry a digest of the options and of all the kernels.
+_DIGEST = _digest(Path(__file__).parent, OPTIONS)
+
+
+class _CheckedFiles:
+    """Numba's cache files, where anything damaged counts as missing and is written anew.
+
+    An entry holds a checksum, since damaged machine code would crash the process, and its own key,
+    since processes that compile at the same time can give one file name to two signatures.
+    """
+
+    def __init__(self, files: Any) -> None:
+        self.files, self.flush = files, files.flush
+
+    def load(self, key: Any) -> Any:
+        with suppress(Exception):  # a damaged pickle can raise anything
+            saved, content, checksum = self.files.load(key)
+            if saved == key and zlib.crc32(content) == checksum:
+                return pickle.loads(content)
+        return None
+
+    def save(self, key: Any, data: Any) -> None:
+        content = dumps(data)
+        entry = key, content, zlib.crc32(content)
+        try:
+            self.files.save(key, entry)
+        except Exception:
+            with suppress(OSError):  # a full disk costs only the next run's time
+                self.flush()
+                self.files.save(key, entry)
 
 
 def kernel(function: F) -> F:
     """Compile on first call, and cache on disk if any cache folder is writable."""
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return numba.njit(cache=True, **OPTIONS)(function)
+        compiled: Any = numba.njit(cache=True, **OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**OPTIONS)(function)
+    with suppress(AttributeError):  # NUMBA_DISABLE_JIT leaves a plain function
+        compiled._cache._cache_file = _CheckedFiles(compiled._cache._cache_file)
+    return compiled
