@@ -1,6 +1,8 @@
 """`python -m qbt` is the command."""
 
-from qbt.cli import main
-
 if __name__ == "__main__":
-    raise SystemExit(main())
+    try:
+        from qbt.cli import command
+    except KeyboardInterrupt:
+        raise SystemExit(130) from None
+    raise SystemExit(command())

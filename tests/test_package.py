@@ -25,7 +25,7 @@ def test_import_loads_nothing_heavy():
 
 
 def test_every_public_name_is_documented():
-    manual = (ROOT / "docs" / "reference.md").read_text()
+    manual = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     assert sorted(qbt.__all__) == sorted(" ".join(qbt._HOMES.values()).split())
     for module in qbt, qbt.interop:
         for name in module.__all__:
@@ -35,7 +35,7 @@ def test_every_public_name_is_documented():
 def test_imports_run_one_way():
     height = {folder: k for k, layer in enumerate(LAYERS) for folder in layer.split()}
     for path in (ROOT / "qbt").glob("*/*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("qbt."):
                 used, own = node.module.split(".")[1], path.parent.name
                 assert used == own or height.get(used, -1) < height[own], (path, node.module)

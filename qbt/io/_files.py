@@ -1,10 +1,12 @@
 """Reading text in the encodings that people use, and writing files whole or not at all."""
 
 import codecs
+import errno
 import os
+import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -19,6 +21,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PAUSES = 0.01, 0.03, 0.1, 0.2  # seconds; virus scanners and indexers let go within these
+
+
+class FileLocked(QbtError):
+    """Another program holds the file that is to be replaced."""
 
 
 def as_path(path: PathLike) -> Path:
@@ -93,8 +100,27 @@ def write_whole(path: PathLike) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         if target.exists():
             draft.chmod(target.stat().st_mode)
-        draft.replace(target)
+        _replace(draft, target)
     except OSError as error:
         raise QbtError(f"cannot write {target}: {error.strerror or error}") from None
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _replace(draft: Path, target: Path) -> None:
+    """Windows, and shares that it serves, refuse to replace a file that is open."""
+    for pause in *_PAUSES, 0:
+        try:
+            draft.replace(target)
+            return
+        except OSError as error:
+            if not (isinstance(error, PermissionError) or error.errno == errno.EBUSY):
+                raise
+            if error.errno == errno.EPERM:  # another user's file in a shared folder
+                raise
+        time.sleep(pause)
+    raise FileLocked(
+        f"cannot write {target}: it is open in another program, such as a spreadsheet, "
+        "or is read-only; close it there, or choose another name"
+    )
