@@ -45,8 +45,8 @@ class Governors:
         above, below = self.transfer @ s ** np.arange(self.transfer.shape[2])[:, None]
         return above / below * signals[self.signal]
 
-    def basis(self, rigid: Array, shapes: Array, s: Array, count: int) -> Array:
-        """Orthonormal states that answer the islands' common speeds and the modes (s, shapes).
+    def basis(self, rigid: Array, speeds: Array, s: Array, count: int) -> Array:
+        """Orthonormal states that answer the islands' common speeds, and the `speeds` at each s.
 
         `rigid` has a column for each island. The answer to a lasting speed is kept exactly.
         """
@@ -55,9 +55,9 @@ class Governors:
             return np.eye(self.size)
         common = sp.block_diag([rigid, np.eye(2 * islands)]).toarray()
         slow = [self.response(np.full(3 * islands, point), common) for point in _SLOW]
-        modes = self.response(s, np.pad(shapes, ((0, len(common) - n), (0, 0))))
+        modes = self.response(s, np.pad(speeds, ((0, len(common) - n), (0, 0))))
         exact = _leading(_normalized(slow[0].real), self.size)
-        rest = np.hstack([100 * _normalized(np.hstack(slow[1:])), _normalized(modes)])
+        rest = np.hstack([_normalized(np.hstack(slow[1:])), modes / np.linalg.norm(modes, axis=0).max()])
         rest = np.hstack([rest.real, rest.imag])
         rest -= exact @ (exact.T @ rest)
         extra = 2 * (len(_SLOW) - 1) * exact.shape[1]

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from qbt.grid._lifted import LiftedSystem
 
 _SETTLING_TIMES = (0.0, 10.0, 15.0, 30.0, 100.0, 300.0)
+_GOVERNING = 2  # governor states for each order
 
 
 class ReducedGrid(GridModel, ReducedModel):
@@ -196,9 +197,8 @@ class BlockGrid(ReducedGrid):
         (n, r), linear, controls = V.shape, system.linear, system.grid.controls
         speeds, size, G = slice(r, 2 * r), controls.size, np.eye(controls.size, 0)
         if size:
-            squares, shapes = np.linalg.eig(K)
-            rigid, s = system.fleet.members(), 0.1 + np.sqrt(squares + 0j)
-            G = controls.basis(rigid, V @ shapes, s, size if r == n else 2 * r)
+            rigid, (s, response) = system.fleet.members(), _spectra(system, W, K)
+            G = controls.basis(rigid, V @ response, s, size if r == n else round(_GOVERNING * r))
 
         def right(C: Array) -> Array:
             parts = [C[:, k * n : (k + 1) * n] @ V for k in range(cls.blocks)]
@@ -289,6 +289,18 @@ class BlockGrid(ReducedGrid):
             "angles have no steady-state adjustment, and may drift in long runs"
         )
         return self
+
+
+def _spectra(system: "LiftedSystem", W: Array, K: Array) -> tuple[Array, Array]:
+    """Points s along the band of the swings, and the reduced speeds there under random forcing."""
+    (squares, shapes), count = np.linalg.eig(K), max(4 * len(K), 100)
+    s = 0.3 + 1.1j * np.sqrt(abs(squares).max()) * np.linspace(0, 1, count) ** 1.5
+    force = W.T @ system.forcing()[system.layout.rows("speed")]
+    force /= np.maximum(np.linalg.norm(force, axis=0), 1e-300)
+    rng = np.random.default_rng(0)
+    mixed = force @ rng.standard_normal((force.shape[1], count))
+    mixed += 1e-3 * rng.standard_normal(mixed.shape)
+    return s, shapes @ (np.linalg.solve(shapes, mixed) * s / (s**2 - squares[:, None]))
 
 
 def agree(*conditions: Any) -> None:
