@@ -10,6 +10,7 @@ import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from importlib.machinery import ExtensionFileLoader
 from types import FrameType
 from typing import Any
 
@@ -46,8 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _clean_interrupts() -> Iterator[None]:
     """Make Ctrl-C a plain `KeyboardInterrupt`, wherever it strikes.
 
-    Inside an import it would leave extensions half loaded, and inside a callback it would be
-    printed and dropped. There it is put off for a moment.
+    An extension module that is loading, or a callback, would print it or drop it. There it is put
+    off for a moment.
     """
     thread = threading.current_thread()
     is_ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
@@ -69,7 +70,7 @@ def _clean_interrupts() -> Iterator[None]:
     def interrupt(_: int, frame: FrameType | None) -> None:
         nonlocal pressed
         pressed = True
-        if _is_importing(frame):
+        if _is_loading_extension(frame):
             put_off()
         else:
             raise KeyboardInterrupt
@@ -99,9 +100,10 @@ def _clean_interrupts() -> Iterator[None]:
         raise KeyboardInterrupt
 
 
-def _is_importing(frame: FrameType | None) -> bool:
-    while frame is not None and frame.f_code is not main.__code__:
-        if frame.f_code.co_filename.startswith("<frozen importlib"):
+def _is_loading_extension(frame: FrameType | None) -> bool:
+    while frame is not None:
+        is_import = frame.f_code.co_filename.startswith("<frozen importlib")
+        if is_import and isinstance(frame.f_locals.get("self"), ExtensionFileLoader):
             return True
         frame = frame.f_back
     return False
