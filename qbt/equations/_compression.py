@@ -75,7 +75,9 @@ class ColumnSum:
     @staticmethod
     def width(size: int, rank: int | None) -> int:
         """Columns held at most. Untouched ones cost no memory."""
-        return max(2 * min(rank or size, size) + 64, min(2**25 // size, 16 * size))
+        if rank is not None:  # a Gram matrix costs the square of its width
+            return 3 * min(rank, size) + 32
+        return max(2 * size + 64, min(2**25 // size, 16 * size))
 
     def add(self, Z: Array) -> None:
         while Z.shape[1]:

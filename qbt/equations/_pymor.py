@@ -1,7 +1,5 @@
 """The one door to pyMOR's solvers. Importing it is slow, so it is imported where it is used."""
 
-import logging
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,7 +14,6 @@ from qbt.equations._shifts import Shifts
 from qbt.systems._contracts import Solve, StateMatrix
 
 with host_left_alone():
-    from pymor.algorithms.pod import pod
     from pymor.bindings.scipy import ScipyLyapunovSolver
     from pymor.core.logger import dummy_logger
     from pymor.operators.constructions import IdentityOperator, LincombOperator
@@ -108,6 +105,7 @@ class _StreamingADI(ADILyapunovSolver):
         super().__init__(
             adi_tol=adi_tol, adi_maxiter=10 * MAX_STEPS, adi_shifts="projection_shifts"
         )
+        self.shifted_system_solver = None  # as an argument, None would mean the host's default
         self.cycle, self.take, self._step = cycle, take, 0
 
     def projection_shifts_init(self, A: Any, E: Any, B: Any) -> Array:
@@ -191,15 +189,6 @@ def _refined_factor(A: Array, source: Array, P: Array, tol: float) -> Array:
 
 def proper_modes(snapshots: Array) -> tuple[Array, Array]:
     """The POD modes and singular values, down to rounding error."""
-    logger, thread = logging.getLogger("pymor.algorithms.pod.pod"), threading.get_ident()
-
-    def from_other_threads(record: logging.LogRecord) -> bool:
-        return record.thread != thread
-
-    logger.addFilter(from_other_threads)
-    try:
-        vectors = NumpyVectorSpace.from_numpy(snapshots)
-        modes, values = pod(vectors, rtol=1e-13, method="scipy_svd", orth_tol=np.inf)
-    finally:
-        logger.removeFilter(from_other_threads)
-    return modes.to_numpy(), values
+    modes, values, _ = scipy.linalg.svd(snapshots, full_matrices=False, lapack_driver="gesvd")
+    keep = values >= 1e-13 * values[0]
+    return modes[:, keep], values[keep]
