@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qbt
-from qbt.io._machines import machine_data
+from qbt.io._machines import machine_data, read_machines
 from tests.grids import five_bus
 
 CSV = (
@@ -95,3 +95,40 @@ def test_arrays_dicts_and_gen_dyn_agree():
         qbt.swing_model(five_bus(), machines={"H": [1, -1, 1]})
     with pytest.raises(qbt.InputError, match="2 rows"):
         qbt.swing_model(five_bus(), machines=WANTED[:2])
+
+
+@pytest.mark.parametrize(
+    "header", ["Xd,X'd,X''d,Xq,T'do", "xd,xdp,xdpp,Xl,Td0p", "Xd,x_d,X″d,X′q,X2"]
+)
+def test_data_sheets(read, header):
+    rows = "10,1.8,0.3,0.2,1.7,6,5,2,300\n400,1.7,.25,.2,1,6,3.5,2,150\n20,2,.28,.2,1,6,4,1.5,200"
+    np.testing.assert_allclose(read(f"bus,{header},H,D,base_mva\n{rows}"), WANTED)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (CSV.replace("0.28", "28"), r"line 4 \(bus 20\): x_d .*percent"),
+        (CSV.replace("0.3", "1.8"), "line 2 .*synchronous"),
+        (CSV.replace("3.5", "525"), "line 3 .*H is .*MW·s"),
+        ("bus,H\n10,1500\n", "MW·s"),
+        ("bus,R\n10,5\n", "droop R .*percent"),
+        ("bus,T\n10,5\n", "without a droop"),
+    ],
+)
+def test_likely_slips(read, text, message):
+    with pytest.warns(qbt.QbtWarning, match=message):
+        read(text)
+
+
+def test_droops_and_identifiers(tmp_path):
+    (tmp_path / "m.csv").write_text("bus,id,R,T,base_mva\n102,g2,0.04,,240\n")
+    ((row, droop),) = read_machines(
+        qbt.load_case("three_area.raw"), tmp_path / "m.csv"
+    ).governors.items()
+    assert (row, droop.model, droop.values, droop.base_mva) == (2, "DROOP", (0.04, 0.5), 240)
+    droops = read_machines(qbt.load_case(five_bus()), {"R": [0.05, np.nan, 0.05], "T": 2}).governors
+    assert {k: (d.values, d.base_mva) for k, d in droops.items()} == {
+        0: ((0.05, 2), 250),
+        2: ((0.05, 2), 160),
+    }

@@ -63,14 +63,16 @@ def test_mutated_files_give_a_result_or_a_qbt_error(tmp_path, count):
 def test_70000_buses_read_in_seconds(tmp_path):
     n, owners = 70_000, ", 1,1.0000, 0,1.0000, 0,1.0000, 0,1.0000"
     winding = "1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0, 0, 1.1, 0.9, 1.1, 0.9, 33, 0, 0.0, 0.0, 0.0"
+    unit = f"35, 0, 99, -99, 1, 0, 100, 0, 1, 0, 0, 1, 1, 100, 90, 0{owners}"
+    transformer = f"0,'1 ',1,1,1,0,0,2,' ',1{owners}\n0, 0.1, 100\n{winding}\n1, 0"
     sections = [
-        (f"{k},'BUS {k}', 138.0, 2, 1, 1, 1, 1.0, 0.0, 1.1, 0.9, 1.1, 0.9" for k in range(1, n + 1)),
+        (f"{k + 1},'BUS {k}', 138.0, 2, 1, 1, 1, 1.0, 0.0, 1.1, 0.9, 1.1, 0.9" for k in range(n)),
         (f"{k},'1 ', 1, 1, 1, 5.0, 1.0, 0.0, 0.0, 0.0, 0.0, 1, 1" for k in range(1, n, 2)),
         (),
-        (f"{k},'1 ', 35, 0, 99, -99, 1, 0, 100, 0, 1, 0, 0, 1, 1, 100, 90, 0{owners}" for k in range(1, n, 7)),
+        (f"{k},'1 ', {unit}" for k in range(1, n, 7)),
         (f"{k},{k + 1},'1 ', 1E-3, 1E-2, 0{', 0.0' * 7}, 1, 1, 0.0{owners}" for k in range(1, n)),
-        (f"{k},{k + 2},0,'1 ',1,1,1,0,0,2,' ',1{owners}\n0, 0.1, 100\n{winding}\n1, 0" for k in range(1, n - 2, 4)),
-    ]  # fmt: skip
+        (f"{k},{k + 2},{transformer}" for k in range(1, n - 2, 4)),
+    ]
     text = "".join("\n".join([*section, "0\n"]) for section in sections)
     (tmp_path / "a.raw").write_text(f"0, 100, 33\n\n\n{text}Q\n")
     start = time.process_time()

@@ -14,8 +14,8 @@ from qbt.io._case import Case
 from qbt.io._extras import Load
 from qbt.io._sources import CaseLike, load_case
 
-# Per unit. Below the first, a better solution is sought; below the second, none is accepted.
-_LOW_VOLTAGE, _COLLAPSED = 0.7, 0.3
+# Per unit: below these a better solution is sought, a warning is given, and none is accepted.
+_LOW, _DOUBTFUL, _COLLAPSED = 0.7, 0.5, 0.3
 
 
 @dataclass(frozen=True)
@@ -168,7 +168,7 @@ def _solve(case: Case, grid: Topology, equations: Equations) -> Array:
         with np.errstate(all="ignore"):
             V, mismatch = newton(equations, start(unloaded))
         mismatches.append(mismatch)
-        if V is not None and lowest(V) >= _LOW_VOLTAGE:
+        if V is not None and lowest(V) >= _LOW:
             return V
         solutions += [] if V is None else [V]
     if not solutions:
@@ -181,7 +181,8 @@ def _solve(case: Case, grid: Topology, equations: Equations) -> Array:
             f"mismatches at the best iterate, per unit: {worst}. {_advice(case, grid)}"
         )
     V = max(solutions, key=lowest)
-    low = np.flatnonzero(free & (abs(V) < _LOW_VOLTAGE))
+    if not len(low := np.flatnonzero(free & (abs(V) < _DOUBTFUL))):
+        return V
     listed = _listed(bus[low[np.argsort(abs(V[low]))], c.BUS_I])
     found = f"voltages down to {lowest(V):.2g} per unit, at bus {listed}"
     if lowest(V) < _COLLAPSED:

@@ -221,7 +221,7 @@ def _warn_of_slips(table: _Table, fleet: Fleet) -> None:
         (R >= 0.5, R, "the droop R is {:.3g} per unit; is it in percent, or the gain 1/R?"),
         (T > 100, T, "the time constant T is {:.3g} s; is it in milliseconds?"),
         (
-            ~np.isnan(T) & np.isnan(R),
+            ~np.isnan(T) & np.isnan(R).all(),
             T,
             "T is {:.3g} s, but there is no governor without a droop R",
         ),

@@ -30,8 +30,8 @@ def read_net(given: Any) -> Case:
             raise InputError(f'{_ORIGIN} has "{key}" elements in service, which qbt cannot model')
     if _in_service(given, "controller"):
         warn(f"{_ORIGIN} has controllers, which qbt does not run; taps and set-points stay put")
-    net = _converted(given)
-    ppc, lookup = net["_ppc"], net["_pd2ppc_lookups"]["bus"]
+    net, ppc = _converted(given)
+    lookup = net["_pd2ppc_lookups"]["bus"]
     bus, gen = ppc["bus"][:, :13].real.copy(), ppc["gen"][:, : c.PMIN + 1].real.copy()
     branch, circuits = _branches(ppc["branch"].real, net.sn_mva)
     elements = [
@@ -76,8 +76,8 @@ def _in_service(net: Any, key: str) -> bool:
     return key in net and len(net[key]) > 0 and bool(net[key]["in_service"].any())
 
 
-def _converted(given: Any) -> Any:
-    """A copy of the net that holds pandapower's own tables for it."""
+def _converted(given: Any) -> tuple[Any, dict[str, Any]]:
+    """A copy of the net, and pandapower's own tables for it with their rows out of service."""
     auxiliary = importlib.import_module("pandapower.auxiliary")
     to_ppc = importlib.import_module("pandapower.converter.pypower.to_ppc").to_ppc
     known = ("trafo_model", "calculate_voltage_angles", "switch_rx_ratio")
@@ -86,10 +86,10 @@ def _converted(given: Any) -> Any:
         net = copy.deepcopy(given)
         if len(net.dcline):
             auxiliary._add_dcline_gens(net)
-        to_ppc(net, init="flat", mode="pf", **options)
+        to_ppc(net, init="flat", mode="pf", **options)  # sets the options, and cuts the tables
+        return net, importlib.import_module("pandapower.pd2ppc")._pd2ppc(net)[0]
     except Exception as error:  # pandapower raises many kinds, and warnings too
         raise InputError(f"pandapower cannot convert this net: {error}") from None
-    return net
 
 
 def _branches(table: Array, base: float) -> tuple[Array, tuple[Circuit, ...]]:
