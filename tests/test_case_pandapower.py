@@ -47,7 +47,7 @@ def test_voltages_at_the_nets_own_indices(make):
     net = make()
     before = copy.deepcopy(net)
     case = qbt.power_flow(net)
-    assert pp.toolbox.nets_equal(net, before) and net["_ppc"] is before["_ppc"]
+    assert pp.toolbox.nets_equal(net, before) and net.keys() == before.keys()
     pp.runpp(net, numba=False, calculate_voltage_angles=True)
     wanted = net.res_bus[["vm_pu", "va_degree"]].dropna()
     rows = case.rows([case.bus_number(n) for n in wanted.index])

@@ -180,7 +180,7 @@ def _solve(case: Case, grid: Topology, equations: Equations) -> Array:
             f"{case.name}: the power flow did not converge, and may have no solution. The largest "
             f"mismatches at the best iterate, per unit: {worst}. {_advice(case, grid)}"
         )
-    V = max(solutions, key=lowest)
+    V = solutions[-1] if lowest(solutions[-1]) > lowest(solutions[0]) + 1e-3 else solutions[0]
     if not len(low := np.flatnonzero(free & (abs(V) < _DOUBTFUL))):
         return V
     listed = _listed(bus[low[np.argsort(abs(V[low]))], c.BUS_I])

@@ -157,7 +157,9 @@ class _Evaluator:
         raise ValueError("a lone colon is only an index")
 
     def _cell(self, *rows: Node) -> Cell:
-        items = [self._value(cell) for row in rows for cell in row.parts]
+        items: list[Any] = []
+        for row in rows:
+            items += row.parts if row.kind == "names" else map(self._value, row.parts)
         return Cell(items if all(isinstance(item, str) for item in items) else ())
 
     def _name(self, name: str, arguments: Sequence[Node] = ()) -> Any:

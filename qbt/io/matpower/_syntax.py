@@ -26,6 +26,7 @@ _TEXT = re.compile(r"""'(?:[^'\n]|'')*+'|"(?:[^"\n]|"")*+\"""")
 _OPERATOR = re.compile(r"\|\||&&|[=~!<>]=|\.[*/]|[-+*/<>&|:]")
 _ROW_END = r"(?:;[ \t]*\n?|\n|%[^\n]*\n)"
 _PLAIN_ROW = re.compile(r"([-+0-9.eE \t,]*+)" + _ROW_END)
+_NAME_ROW = re.compile(r"[ \t]*+'((?:[^'\n]|'')*+)'[ \t]*+" + _ROW_END)
 _NAME_ROWS = re.compile(r"(?:[ \t]*+'(?:[^'\n]|'')*+'[ \t]*+" + _ROW_END + ")++")
 _EMPTY_CELL = re.compile(r"(?:^|,)[ \t]*,")
 _LEVELS = ("||", "&&", "|", "&", "< <= > >= == ~= !=", ":", "+ -", "* / .* ./")
@@ -294,6 +295,8 @@ class Parser:
             if opener == "[":
                 rows += self._plain_rows()
             elif match := _NAME_ROWS.match(self.text, self.at):
+                names = tuple(name.replace("''", "'") for name in _NAME_ROW.findall(match[0]))
+                rows.append(Node("names", self.at, names))
                 self.at = match.end()
             if self._take("]" if opener == "[" else "}"):
                 return Node("table" if opener == "[" else "cell", start, tuple(rows))

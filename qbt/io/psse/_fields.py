@@ -28,6 +28,8 @@ _LARGEST = 1e30  # no quantity of a grid, and products of a few stay finite
 
 def split(origin: str, line: int, text: str) -> tuple[list[str], bool]:
     """A line's fields, with their quotes and "" where left out, and whether a slash ends them."""
+    if (fields := _plain_fields(text)) is not None:
+        return fields, False
     fields = _FIELD.findall(text.strip())
     last = fields[-1] if fields else ""
     if last.startswith("/"):
@@ -35,6 +37,22 @@ def split(origin: str, line: int, text: str) -> tuple[list[str], bool]:
     if quoted(last) and (len(last) == 1 or last[-1] != last[0]):
         raise InputError(f"{origin}, line {line}: a quote is not closed")
     return fields, False
+
+
+def _plain_fields(text: str) -> list[str] | None:
+    """The quick way, for a line with one comma between any two fields and nothing else of note."""
+    parts = text.split("'")
+    bare = "'".join(parts[::2])
+    fields = bare.replace(",", " ").split()
+    if "/" in bare or '"' in bare or ",".join(fields) != bare.replace(" ", ""):
+        return None
+    if fields.count("'") != (len(parts) - 1) / 2:
+        return None
+    at = -1
+    for inside in parts[1::2]:
+        at = fields.index("'", at + 1)
+        fields[at] = f"'{inside}'"
+    return fields
 
 
 def quoted(text: str) -> bool:
@@ -91,7 +109,9 @@ class Table:
         return [row[column] if column < len(row) else "" for row in self.rows]
 
     def texts(self, column: int, default: str = "") -> list[str]:
-        return [unquoted(cell) or default for cell in self.cells(column)]
+        cells = self.cells(column)
+        known = {cell: unquoted(cell) or default for cell in set(cells)}
+        return [known[cell] for cell in cells]
 
     def numbers(self, column: int, name: str, default: float | Array | None = 0.0) -> Array:
         """A column, with the default where a field is left out; None if there is no default."""
