@@ -113,6 +113,7 @@ def test_data_sheets(read, header):
         (CSV.replace("3.5", "525"), "line 3 .*H is .*MW·s"),
         ("bus,H\n10,1500\n", "MW·s"),
         ("bus,R\n10,5\n", "droop R .*percent"),
+        ("bus,R\n10,0.003\n", "armature resistance"),
         ("bus,T\n10,5\n", "without a droop"),
     ],
 )

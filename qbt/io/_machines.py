@@ -219,6 +219,7 @@ def _warn_of_slips(table: _Table, fleet: Fleet) -> None:
         ),
         (energy, H, f"H is {{:.3g}} s {own}; is it in MW·s, or a moment of inertia{other}?"),
         (R >= 0.5, R, "the droop R is {:.3g} per unit; is it in percent, or the gain 1/R?"),
+        ((R > 0) & (R < 0.01), R, "the droop R is {:.3g} per unit; is it the armature resistance?"),
         (T > 100, T, "the time constant T is {:.3g} s; is it in milliseconds?"),
         (
             ~np.isnan(T) & np.isnan(R).all(),
