@@ -37,8 +37,8 @@ def with_dc_line():
     return net
 
 
-NETS = [own_net, with_dc_line, pandapower.networks.case14]
-NETS += [pytest.param(pandapower.networks.example_multivoltage, marks=pytest.mark.slow)]
+_PUBLIC = pandapower.networks.case14, pandapower.networks.example_multivoltage
+NETS = [with_dc_line, *(pytest.param(make, marks=pytest.mark.slow) for make in (own_net, *_PUBLIC))]
 
 
 @pytest.mark.filterwarnings("ignore:.*xdss_pu")

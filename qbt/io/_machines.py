@@ -203,6 +203,8 @@ def _warn_of_slips(table: _Table, fleet: Fleet) -> None:
     base = np.where(stated, table.base, fleet.case.base_mva)
     size = np.maximum(np.where(fleet.has_pmax, fleet.pmax, np.where(stated, base, 0)), fleet.output)
     large = np.maximum(size, np.where(stated, base, fleet.rating))
+    # A PMAX far above both the output and the rating may only mean "no limit".
+    size = np.minimum(size, np.fmax(np.maximum(3 * fleet.output, fleet.rating), table.base))
     x, H, _, R, T = np.where(fleet.on[:, None], table.values, np.nan).T
     x, H = np.where(size > 0, x * size / base, np.nan), H * base / large
     H[x < 0.01] = np.nan  # an infinite bus, by intent
