@@ -22,8 +22,10 @@ from qbt.reduction._gramians import Gramians
 from qbt.reduction._methods import gramians
 from qbt.reduction._reduce import reduce
 from qbt.security._clearing import critical_clearing_time
+from qbt.security._frequency import FrequencyResponse, frequency_response
 from qbt.security._screening import screen
-from qbt.security._table import Screening
+from qbt.security._tables import Screening
+from qbt.security._units import screen_units
 from qbt.simulation._runs import Run, l2_error, max_error
 from qbt.simulation._signals import Steps
 from qbt.systems._contracts import Hessian, check_hessian

@@ -134,6 +134,8 @@ def _spell(error: Any) -> tuple[str, int]:
 def _run(arguments: Sequence[str] | None) -> int:
     from cyclopts import App, CycloptsError, Parameter
 
+    from qbt.cli._lists import joined_lists
+
     def show(message: Any, *_: Any) -> None:
         print(f"qbt: warning: {message}", file=sys.stderr)
 
@@ -148,7 +150,7 @@ def _run(arguments: Sequence[str] | None) -> int:
         "reduce": "Reduce a grid, run both models, and report the error.",
         "info": "Describe a case and its swing models.",
         "simulate": "Run a saved model.",
-        "screen": "Rank faults by their critical clearing time.",
+        "screen": "Rank faults by critical clearing time, or losses of units by nadir.",
     }.items():
         app.command(f"qbt.cli._{name}:{name}", name=name, help=summary)
     with warnings.catch_warnings():
@@ -156,7 +158,11 @@ def _run(arguments: Sequence[str] | None) -> int:
         warnings.simplefilter("always", QbtWarning)
         warnings.showwarning = show  # type: ignore[assignment]
         try:
-            app(arguments, exit_on_error=False, print_error=False)
+            app(
+                joined_lists(sys.argv[1:] if arguments is None else arguments),
+                exit_on_error=False,
+                print_error=False,
+            )
         except CycloptsError as error:
             print(f"qbt: error: {error}", file=sys.stderr)
             return 2

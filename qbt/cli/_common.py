@@ -35,15 +35,18 @@ class GridOptions:
     convention
         How missing machine data is estimated.
     machines
-        A CSV file with the columns bus, id, x_d, H, D and base_mva.
+        A DYR file, or a CSV file with the columns bus, id, x_d, H, D, R, T and base_mva.
     frequency
         The grid's frequency in Hz; 60 unless the case says otherwise.
+    governors
+        Whether to model the governors that the machines' file has.
     """
 
     model: str = "en"
     convention: Literal["physical", "pg_sync"] = "physical"
     machines: Path | None = None
     frequency: float | None = None
+    governors: Annotated[bool, Parameter(negative="--no-governors")] = True
 
     def build(self, case: Any) -> "qbt.SwingModel":
         choice("--model", self.model, ("en", "sm"))
@@ -54,8 +57,10 @@ DEFAULT_GRID = GridOptions()
 
 
 def estimates(grid: "qbt.SwingModel") -> str:
+    if not grid.estimated:
+        return f"given for all {grid.generators} generators"
     text = f"estimated for {grid.estimated} of {grid.generators} generators"
-    counts = zip(("x_d", "H", "D"), grid.estimated_columns, strict=True)
+    counts = zip(("x_d", "H", "D"), grid.provenance.estimated, strict=True)
     if parts := [f"{name} for {count}" for name, count in counts if count]:
         text += f" ({', '.join(parts)})"
     return text
@@ -65,13 +70,29 @@ def split(values: Iterable[str] | None) -> list[str]:
     return [part for value in values or () for part in re.split(r"[,\s]+", value) if part]
 
 
+_FAULT = re.compile(
+    r"""(?P<bus>\d{1,18})?
+    (?: :(?P<start>\d{1,18})-(?P<end>\d{1,18})(?:-(?P<place>\d{1,18})|/(?P<circuit>.+))?
+      | (?(bus):)unit:(?P<unit>\d{1,18})(?:/(?P<id>.+))?
+      | (?(bus):)load:(?P<at>\d{1,18})=(?P<mw>[-+]?\d+\.?\d*(?:e[-+]?\d+)?)(?:mw)? )?""",
+    re.ASCII | re.VERBOSE | re.IGNORECASE,
+)
+
+
 def fault(text: str) -> "qbt.Fault":
-    """BUS, BUS:FROM-TO[-CIRCUIT] with a trip, or :FROM-TO for the outage alone."""
-    match = re.fullmatch(r"(\d{1,18})?(?::(\d{1,18}(?:-\d{1,18}){1,2}))?", text, re.ASCII)
-    if match is None:
-        raise qbt.InputError(f'cannot read the fault "{text}": write BUS, BUS:FROM-TO or :FROM-TO')
-    trip = tuple(map(int, match[2].split("-"))) if match[2] else None
-    return qbt.Fault(int(match[1]) if match[1] else None, trip=trip)
+    """A short circuit at BUS, a lasting change, or both with a colon between."""
+    if (m := _FAULT.fullmatch(text)) is None:
+        raise qbt.InputError(
+            f'cannot read the fault "{text}": write BUS, BUS:FROM-TO, :FROM-TO/CIRCUIT, '
+            "unit:BUS/ID or load:BUS=MW"
+        )
+    circuit = filter(None, [m["place"], m["circuit"]])
+    return qbt.Fault(
+        int(m["bus"]) if m["bus"] else None,
+        trip=(int(m["start"]), int(m["end"]), *circuit) if m["start"] else None,
+        generator=(int(m["unit"]), *filter(None, [m["id"]])) if m["unit"] else None,
+        load=(int(m["at"]), float(m["mw"])) if m["at"] else None,
+    )
 
 
 def check_targets(targets: Iterable[Path | None], sources: Iterable[Any]) -> None:

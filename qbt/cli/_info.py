@@ -1,12 +1,13 @@
 """`qbt info`"""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from qbt.cli import _common
 from qbt.cli._common import DEFAULT_GRID, GridOptions, Json
-from qbt.grid._swing import count_oscillators
+from qbt.grid._swing_cases import count_oscillators
 from qbt.io import _columns as c
 
 
@@ -16,7 +17,7 @@ def info(case: str, /, *, grid: GridOptions = DEFAULT_GRID, as_json: Json = Fals
     Parameters
     ----------
     case
-        A name such as case118, or a .m or .mat file.
+        A name such as case118, or a .raw, .m or .mat file.
     """
     stages = _common.Stages()
     with stages.bars, stages.stage("case, power flow and swing model"):
@@ -26,7 +27,7 @@ def info(case: str, /, *, grid: GridOptions = DEFAULT_GRID, as_json: Json = Fals
         solved, live = network.case, network.topology
         bus = solved.bus[live.buses]
         report |= {
-            "model": swing.recipe["model"],
+            "model": swing.provenance.recipe["model"],
             "oscillators_en": count_oscillators(network, "en", grid.convention),
             "oscillators_sm": count_oscillators(network, "sm", grid.convention),
             "buses": len(bus),
@@ -40,19 +41,28 @@ def info(case: str, /, *, grid: GridOptions = DEFAULT_GRID, as_json: Json = Fals
     report |= {
         "generators": swing.generators,
         "estimated": swing.estimated,
-        "islands": len(np.unique(swing.island)),
+        "islands": swing.fleet.islands,
+        "infinite_buses": int(np.isinf(swing.inertia).sum()),
+        "governors": len(swing.controls.at),
+        "governors_at_a_limit": int((swing.controls.room == 0).sum()),
         "frequency_hz": round(swing.omega_r / (2 * np.pi), 9),
-        "total_inertia_s": float(swing.inertia.sum()),
+        "total_inertia_s": float(swing.inertia[np.isfinite(swing.inertia)].sum()),
         "total_damping_pu": float(swing.damping.sum()),
         "coupling": swing.coupling.form,
     }
+    left_out = {"netted": swing.provenance.netted, "unused": swing.provenance.unused}
     if as_json:
-        _common.print_json(report)
-    else:
-        _common.print_table(
-            (_title(key), f"{value:.7g}" if isinstance(value, float) else value)
-            for key, value in report.items()
-        )
+        _common.print_json(report | {k: list(map(asdict, v)) for k, v in left_out.items()})
+        return
+    _common.print_table(
+        (_title(key), f"{value:.7g}" if isinstance(value, float) else value)
+        for key, value in report.items()
+    )
+    fates = {"netted": "netted as negative load", "unused": "not used"}
+    rows = [(t.model, t.count, f"{t.mva:,.0f}", fates[k]) for k, v in left_out.items() for t in v]
+    if rows:
+        print()
+        _common.print_table(rows, ("model", "units", "MVA", "in qbt"))
 
 
 def _title(key: str) -> str:

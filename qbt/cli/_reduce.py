@@ -13,6 +13,7 @@ from qbt.cli import _common
 from qbt.cli._common import DEFAULT_GRID, GridOptions, Json, Several
 from qbt.io._plots import axis_label, figure, literal, picture_format
 from qbt.reduction._probes import references
+from qbt.systems._files import holds_system
 
 _PLOTTED_OUTPUTS = 6
 
@@ -24,7 +25,8 @@ def reduce(
     grid: GridOptions = DEFAULT_GRID,
     order: int | None = None,
     tol: float | None = None,
-    method: Literal["balanced", "ritschel", "pod"] = "balanced",
+    method: str | None = None,
+    form: str | None = None,
     inputs: Annotated[list[str] | None, Several, Parameter(alias="--input")] = None,
     outputs: Annotated[list[str] | None, Several, Parameter(alias="--output")] = None,
     faults: Annotated[list[str] | None, Several, Parameter(alias="--fault")] = None,
@@ -40,20 +42,23 @@ def reduce(
     Parameters
     ----------
     case
-        A name such as case118, or a .m or .mat file.
+        A name such as case118, a .raw, .m or .mat file, or a quadratic system in a .mat or .npz file.
     order
         Oscillators of the reduced model.
     tol
-        Choose a small order whose measured error is at most this; 1e-3 if there is no order.
+        Choose a small order at which every output's error is at most this; by default 1e-3.
     method
-        The recipe of balanced truncation, or POD.
+        balanced (for grids, the default), empirical (for other systems), ritschel or pod.
+    form
+        quadratic (the default), or sampled, which is faster and goes to higher orders.
     inputs
         Buses where power is added. By default one input scales every oscillator's net power F.
     outputs
         BUS (its angle), frequency:BUS, relative_angle:BUS, mean_angle (the default),
         mean_frequency, coi_angle or coi_frequency.
     faults
-        Faults that the reduced model can run: BUS, BUS:FROM-TO (with a trip) or :FROM-TO.
+        Faults that the reduced model can run: BUS, BUS:FROM-TO (with a trip), :FROM-TO,
+        unit:BUS/ID or load:BUS=MW.
     about
         The reference point.
     terms
@@ -71,13 +76,23 @@ def reduce(
     listed = [_common.fault(text) for text in _common.split(faults)]
     stages = _common.Stages()
     with stages.bars:
-        with stages.stage("case, power flow and swing model"):
-            swing = grid.build(case)
-        with stages.stage("lifting"):
-            ports = _common.split(inputs) or None, _common.split(outputs) or None
-            system = qbt.lift(swing, about=about, inputs=ports[0], outputs=ports[1], faults=listed)
+        swing, ports = None, (_common.split(inputs) or None, _common.split(outputs) or None)
+        if holds_system(case):
+            if any(ports) or listed or grid != DEFAULT_GRID or about != "equilibrium":
+                raise qbt.InputError(
+                    f"{case} is no grid, so it takes no ports, faults or grid flags"
+                )
+            with stages.stage("reading"):
+                system: Any = qbt.load_system(case)
+        else:
+            with stages.stage("case, power flow and swing model"):
+                swing = grid.build(case)
+            with stages.stage("lifting"):
+                system = qbt.lift(
+                    swing, about=about, inputs=ports[0], outputs=ports[1], faults=listed
+                )
         rom = qbt.reduce(
-            system, order, tol=tol, method=method, terms=terms, alpha=alpha, measure=True,
+            system, order, tol=tol, method=method, form=form, terms=terms, alpha=alpha, measure=True,
             progress=stages,
         )  # fmt: skip
         if save:
@@ -92,32 +107,42 @@ def reduce(
         ]
         if plot:
             with stages.stage("plot"):
-                _plot(plot, rom, results)
+                _plot(plot, rom, results, Path(case).stem)
     errors = [{"run": text, "error": qbt.l2_error(run, full)} for text, full, run in results]
     report = {
+        "case": Path(case).stem,
         **rom.settings,
-        "oscillators": len(swing.bus),
+        **({} if swing is None else _sizes(swing)),
         "states": len(system.B),
-        "generators": swing.generators,
-        "estimated": swing.estimated,
         "order": rom.order,
         "reduced_states": len(rom.A),
         "inputs": rom.input_labels,
         "outputs": rom.output_labels,
         "error": rom.error,
+        "errors": np.asarray(rom.errors).tolist(),
         "probes": errors,
         "seconds": stages.seconds,
     }
     if as_json:
         _common.print_json(report)
     else:
-        _print(report, _common.estimates(swing))
+        _print(report, swing and _common.estimates(swing))
+
+
+def _sizes(grid: "qbt.SwingModel") -> dict[str, int]:
+    return {
+        "oscillators": len(grid.bus),
+        "generators": grid.generators,
+        "estimated": grid.estimated,
+    }
 
 
 def _describe(probe: dict[str, Any]) -> str:
     if "fault" in probe:
         verb = "" if probe["fault"].bus is None else "cleared "
         return f"{probe['fault']}, {verb}after {probe['clear']:g} s"
+    if not isinstance(probe["u"], qbt.Steps) or len(probe["u"].times) > 2:
+        return f"a varying input over {probe['t'][-1]:.3g} s"
     times, values = probe["u"].times, probe["u"].values[0]
     moved = np.flatnonzero(values)
     levels = ", ".join(f"u{k + 1} = {values[k]:.3g}" for k in moved[:3]) + ", ..." * (
@@ -126,28 +151,35 @@ def _describe(probe: dict[str, Any]) -> str:
     return f"step, {levels}" if len(times) == 1 else f"pulse of {times[1]:g} s, {levels}"
 
 
-def _print(report: dict[str, Any], estimates: str) -> None:
+def _print(report: dict[str, Any], estimates: str | None) -> None:
     source = (report[key] for key in ("case", "model", "convention") if key in report)
-    rows = [
-        ("grid", ", ".join(source)),
-        ("machine data", estimates),
-        (
-            "full model",
-            f"{report['oscillators']:,} oscillators, {report['states']:,} lifted states",
-        ),
+    full = f"{report['states']:,} states"
+    rows = [("grid" if estimates else "system", ", ".join(source))]
+    if estimates:
+        rows.append(("machine data", estimates))
+        full = f"{report['oscillators']:,} oscillators, {report['states']:,} lifted states"
+    each = zip(report["errors"], report["outputs"], strict=True)
+    rows += [
+        ("full model", full),
         ("reduced model", f"order {report['order']}, {report['reduced_states']} states"),
-        ("method", report["method"]),
+        ("method", f"{report['method']}, {report['form']} form"),
         ("inputs", "; ".join(report["inputs"])),
-        ("outputs", "; ".join(report["outputs"])),
-        ("error", f"{report['error']:.2e}  the worst relative L2 error of these 5 s runs:"),
-        *(("", f"{probe['error']:.2e}  {probe['run']}") for probe in report["probes"]),
+        (
+            "error",
+            f"{max(report['errors']):.2e}  relative L2, of the worst output in its worst run",
+        ),
+        *(("" if k else "by output", f"{e:.2e}  {label}") for k, (e, label) in enumerate(each)),
     ]
+    for k, probe in enumerate(report["probes"]):
+        rows.append(("" if k else "by run, pooled", f"{probe['error']:.2e}  {probe['run']}"))
     for k, (stage, seconds) in enumerate(report["seconds"].items()):
         rows.append(("" if k else "time", f"{seconds:7.3f} s  {stage}"))
     _common.print_table(rows)
 
 
-def _plot(path: Path, rom: "qbt.ReducedModel", results: list[tuple[str, Any, Any]]) -> None:
+def _plot(
+    path: Path, rom: "qbt.ReducedModel", results: list[tuple[str, Any, Any]], name: str
+) -> None:
     """The first step and pulse, and the worst run if it is another."""
     worst = max(results, key=lambda result: qbt.l2_error(result[2], result[1]))
     shown = results[:2] + [worst] * all(worst is not result for result in results[:2])
@@ -157,8 +189,8 @@ def _plot(path: Path, rom: "qbt.ReducedModel", results: list[tuple[str, Any, Any
         for column, (text, full, run) in enumerate(shown):
             top, bottom = (drawing.add_subplot(cells[row, column]) for row in (0, 1))
             for k, label in enumerate(labels):
-                name = f": {literal(label)}" * (len(labels) > 1)
-                top.plot(full.t, full.outputs[k], f"C{k}", lw=3, alpha=0.5, label=f"full{name}")
+                which = f": {literal(label)}" * (len(labels) > 1)
+                top.plot(full.t, full.outputs[k], f"C{k}", lw=3, alpha=0.5, label=f"full{which}")
                 top.plot(run.t, run.outputs[k], "k--", lw=1, label=None if k else "reduced")
                 bottom.plot(run.t, run.outputs[k] - full.outputs[k], f"C{k}", lw=1)
             top.set(title=text, ylabel=axis_label(labels))
@@ -168,7 +200,7 @@ def _plot(path: Path, rom: "qbt.ReducedModel", results: list[tuple[str, Any, Any
             if column == 0:
                 top.legend(frameon=False, fontsize="small")
         axes = drawing.add_subplot(cells[:, -1])
-        values = rom.singular_values[: max(60, len(rom.A) + 10)]
+        values = rom.singular_values[: max(60, 4 * rom.order + 10)]
         used = len(rom.A) if rom.settings["method"] == "pod" else rom.order
         used -= rom.settings.get("kept", 0)
         index = np.arange(1, len(values) + 1)
@@ -178,5 +210,5 @@ def _plot(path: Path, rom: "qbt.ReducedModel", results: list[tuple[str, Any, Any
             axes.semilogy(index[used:], values[used:], ".", color="0.6", label="truncated")
             axes.legend(frameon=False)
         axes.set(title="singular values (no error bound)", xlabel="index")
-        title = f"{rom.settings['case']} {rom.settings.get('model', '').upper()}, order {rom.order}"
+        title = f"{name} {rom.settings.get('model', '').upper()}, order {rom.order}"
         drawing.suptitle(literal(title))

@@ -10,6 +10,8 @@ from qbt.equations._shifts import shifts
 from qbt.systems._contracts import StateMatrix
 from qbt.systems._matrix import ritz_pairs
 
+_ARNOLDI = (10, 40)  # steps of a first look, and of a second
+
 
 def noise_floor(eigenvalues: Array) -> float:
     """Real parts below this may be a double zero, split by rounding."""
@@ -33,7 +35,11 @@ def _search(A: StateMatrix, alpha: float) -> tuple[complex, Array] | None:
         return X
 
     start = np.random.default_rng(0).standard_normal(len(A.core))
-    growth, vectors = ritz_pairs(lambda x: A.on_core(cayley, x), start, 10)
+    for steps in _ARNOLDI:  # among many modes that hardly decay, a growing one shows late
+        growth, vectors = ritz_pairs(lambda x: A.on_core(cayley, x), start, steps)
+        if not 0.8 < abs(growth).max() < 1.5:
+            break
+        start = vectors[:, abs(growth).argmax()].real + 0.1 * start / np.linalg.norm(start)
     suspects = vectors[:, abs(growth) > 1.002]
     if not suspects.size:
         return None
@@ -63,5 +69,8 @@ def _refine(A: StateMatrix, value: complex, vector: Array) -> tuple[complex, Arr
 
 
 def unstable_mode(A: StateMatrix, alpha: float) -> tuple[complex, Array] | None:
-    """An eigenpair in the right half-plane, as far right as the search finds; None if none."""
-    return A.memo.get("unstable", alpha, lambda: _search(A, alpha))
+    """An eigenpair in the right half-plane, as far right as the search finds; None if none.
+
+    The search borrows the factorizations for α.
+    """
+    return A.memo.get("unstable", None, lambda: _search(A, alpha))

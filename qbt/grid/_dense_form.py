@@ -6,7 +6,7 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt._errors import InputError
-from qbt.grid._model import Event
+from qbt.grid._model import Event, Statics
 from qbt.grid._reduced_grid import ReducedGrid, telling_rows
 from qbt.systems._reduced import ReducedModel
 
@@ -43,6 +43,9 @@ class DenseGrid(ReducedGrid):
 
     def compiled(self, lanes: int, event: Event | None = None) -> Any:
         return ReducedModel.compiled(self, lanes)
+
+    def statics(self, island: int, falling: bool, tripped: int | None) -> Statics:
+        raise InputError("POD models do not run faults: use balanced truncation")
 
     def bounds(self, size: int) -> Array:
         # A diverging model oscillates ever faster, and would crawl on long before overflow.

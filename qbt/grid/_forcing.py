@@ -45,7 +45,7 @@ def power(system: "LiftedSystem", apart: bool) -> Array:
 
 
 def observed(system: "LiftedSystem") -> Array:
-    """The outputs, and the angles that each fault moves most, which decide synchronism."""
+    """The outputs, the angles that decide synchronism, and the frequency if a unit may be lost."""
     n, watched, fleet = len(system.z0), set(), system.fleet
     for fault in system.faults:
         for change in fault_power(system, fault):
@@ -55,7 +55,9 @@ def observed(system: "LiftedSystem") -> Array:
     for column, i in enumerate(sorted(watched)):
         angles[:n, column] = -centres[fleet.island[i]]
         angles[i, column] += 1
-    return np.hstack([system.C.T, angles])
+    imbalance = any(fault.generator or fault.load for fault in system.faults)
+    speeds = np.pad(centres.T, ((n, len(angles) - 2 * n), (0, 0)))[:, : len(centres) * imbalance]
+    return np.hstack([system.C.T, angles, speeds])
 
 
 def input_sizes(system: "LiftedSystem") -> tuple[Array, Array]:

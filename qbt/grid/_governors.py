@@ -57,7 +57,9 @@ class Governors:
         slow = [self.response(np.full(3 * islands, point), common) for point in _SLOW]
         modes = self.response(s, np.pad(speeds, ((0, len(common) - n), (0, 0))))
         exact = _leading(_normalized(slow[0].real), self.size)
-        rest = np.hstack([_normalized(np.hstack(slow[1:])), modes / np.linalg.norm(modes, axis=0).max()])
+        rest = np.hstack(
+            [_normalized(np.hstack(slow[1:])), modes / np.linalg.norm(modes, axis=0).max()]
+        )
         rest = np.hstack([rest.real, rest.imag])
         rest -= exact @ (exact.T @ rest)
         extra = 2 * (len(_SLOW) - 1) * exact.shape[1]

@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from qbt import _memory
 from qbt._checks import Array, choice, frozen, real_array
 from qbt._errors import InputError, held_warnings
+from qbt.equations._modes import unstable_mode
 from qbt.grid import _faults, _forcing
 from qbt.grid._coupling import NetworkForm
 from qbt.grid._dense_form import DenseGrid
 from qbt.grid._faults import Fault
 from qbt.grid._fleet import SLIP
-from qbt.grid._model import Event, GridModel, lifted_state
+from qbt.grid._model import Event, GridModel, Statics, lifted_state
 from qbt.grid._network import Change
 from qbt.grid._operators import SwingHessian, SwingStateMatrix
 from qbt.grid._ports import read_inputs, read_outputs
@@ -28,6 +29,7 @@ from qbt.systems._layout import Layout
 from qbt.systems._memo import Memo
 from qbt.systems._system import Defaults, Form, Probe, System
 
+_ALPHA = 0.5
 _QUADRATIC = Form(QuadraticGrid.of)
 FORMS = {
     "quadratic": _QUADRATIC,
@@ -68,7 +70,7 @@ class LiftedSystem(GridModel, System):
     state is (δ − δ₀, ω, governors).
     """
 
-    defaults, forms = Defaults(alpha=0.5, residuals=(1e-6, 1e-3)), FORMS
+    defaults, forms = Defaults(alpha=_ALPHA, residuals=(1e-6, 1e-3)), FORMS
 
     def __init__(
         self,
@@ -170,6 +172,23 @@ class LiftedSystem(GridModel, System):
             self.fleet.centres(tripped), ((0, 0), (len(self.z0), self.grid.controls.size))
         )
 
+    def statics(self, island: int, falling: bool, tripped: int | None) -> Statics:
+        n, controls, linear = len(self.z0), self.grid.controls, self.linear
+        speeds = self.fleet.members()[:, island]
+        e = np.append(speeds, np.arange(2 * self.fleet.islands) == 2 * island + falling)
+        g = controls.response(np.array([1e-9]), e[:, None])[:, 0]
+        damping = self.grid.damping / self.grid.omega_r
+        return Statics(
+            lambda angles: np.pad(angles, (0, n + controls.size)),
+            slice(n, 2 * n),
+            linear.m
+            * (np.arange(n) != tripped)
+            * (controls.C @ g + controls.D @ e - damping * speeds),
+            speeds,
+            self.fleet.centres(tripped)[island],
+            lambda rates: linear.static()(linear.mass * rates[:, None], False)[:, 0].real,
+        )
+
     def valves(self) -> sp.csr_array:
         (n, size), valves = self.grid.controls.C.shape, self.grid.controls.valves
         speeds, angles = valves[:, size : size + n], sp.csr_array((valves.shape[0], n))
@@ -231,6 +250,11 @@ class LiftedSystem(GridModel, System):
             run = self.simulate(**probe)
         lost = self.in_equilibrium and any("loses synchronism" in text for text in messages)
         return None if lost else run
+
+    def growth(self) -> float:
+        """The rate of the fastest growing mode, or zero."""
+        mode = unstable_mode(self.linear, _ALPHA)
+        return 0.0 if mode is None else mode[0].real
 
     def describe_mode(self, mode: Array) -> str:
         energy = self.fleet.weight * abs(mode[: len(self.z0)]) ** 2 * (self.linear.m > 0)

@@ -38,6 +38,18 @@ class Event:
         return self.change.tripped
 
 
+@dataclass(frozen=True, eq=False)
+class Statics:
+    """What the search for a steady state needs, in the model's coordinates of the angles."""
+
+    state: Callable[[Array], Array]  # the integrator's, for these angles and no speed
+    speeds: slice  # where that has the speeds
+    drag: Array  # their rates while the island runs fast by 1 rad/s, and its governors have settled
+    rigid: Array  # the island's rotation by 1 rad
+    centre: Array  # the island's angle
+    solve: Callable[[Array], Array]  # roughly, the angles at which the network absorbs these rates
+
+
 class GridModel(Model):
     """The full state is (δ − δ₀, ω, sin(δ − δ₀), cos(δ − δ₀) − 1), then the governors' states."""
 
@@ -81,11 +93,10 @@ class GridModel(Model):
         observer = None if self.observer_for(states, times) is None else sp.coo_array(C)
         sampling, compiled = Sampling(times, observer, _LOOKS), self.compiled(1, event)
         result = self.advance(start, sampling, signal, (rtol, atol or ATOL), integrator, compiled)
+        self.inspected(result, sampling, tripped)
         X, after = result.single(), times >= times[0] + (clear or 0.0)
         seen = C @ X if observer is None else X
         drift = None if observer is not None else self.checked_drift(X, times)
-        for remark in self.remarks(result.looks[0].T, sampling.look_times, tripped):
-            warn(remark)
         outputs = np.where(after, seen[-p:], seen[:p])
         if not states:
             return Run(times, outputs, self.output_labels, drift=drift)
@@ -121,23 +132,25 @@ class GridModel(Model):
     def is_stiff(self, t: Array) -> bool:
         return False
 
-    def remarks(self, X: Array, t: Array, tripped: int | None) -> list[str]:
-        """What the user must know of a run that passes through X at the times t."""
-        found = []
+    def inspected(self, result: Trajectories, sampling: Sampling, tripped: int | None) -> Array:
+        """Warn of what the looks at a run show, which may explain a blow-up, and give them back."""
+        t = sampling.look_times
+        if not (X := result.looks[0, t <= result.reached[0]].T).size:
+            return X
         if lost := self.slipped(X, tripped):
-            found.append(
+            warn(
                 f"the run loses synchronism: by t = {t[lost[0]]:.3g}, the oscillator "
                 f"{self.fleet.name(lost[1])} has moved more than π against the centre of inertia"
             )
         if len(beyond := np.flatnonzero(excess := self.excess(X, tripped))):
             worst = beyond[np.argsort(-excess[beyond])[:_NAMED]]
             names = (f"{self.fleet.name(self.governed[k])} ({excess[k]:,.1f} MW)" for k in worst)
-            found.append(
+            warn(
                 f"the valves of {len(beyond)} unit(s) would pass their limits, by "
                 f"{excess.sum():,.1f} MW in all: {', '.join(names)}{', ...' * (len(beyond) > _NAMED)}"
                 ". Limits are not modelled, so the real frequency would move further"
             )
-        return found
+        return X
 
     def excess(self, X: Array, tripped: int | None) -> Array:
         """The MW by which each valve passes a limit; a thousandth of its travel is noise."""
@@ -155,6 +168,10 @@ class GridModel(Model):
 
     def checked_drift(self, X: Array, t: Array) -> float | None:
         return None
+
+    def until_lost(self, event: Event | None) -> Any:
+        """`compiled` for one run that need not be right once synchronism is lost."""
+        return self.compiled(1, event)
 
     def on_own_states(self, C: Array) -> Array:
         """Rows like those of `C`, for the integrator's state."""
@@ -174,6 +191,9 @@ class GridModel(Model):
     @abstractmethod
     def centre_speeds(self, tripped: int | None) -> Array:
         """Each island's speed, as rows on the integrator's state."""
+
+    @abstractmethod
+    def statics(self, island: int, falling: bool, tripped: int | None) -> Statics: ...
 
     @abstractmethod
     def valves(self) -> Any:

@@ -31,7 +31,7 @@ class SwingStateMatrix(StateMatrix):
         self.m = grid.omega_r / (2 * grid.inertia)
         self.d = grid.damping / (2 * grid.inertia) - self.m * controls.D.diagonal()
         self.M1 = self.coupling.apply(np.ones((n, 1), complex))[:, 0]
-        self._mass = 2 * grid.fleet.weight[:, None] / grid.omega_r  # 1/m, but finite
+        self.mass = 2 * grid.fleet.weight[:, None] / grid.omega_r  # 1/m, but finite
         self._A, self._B = controls.A, controls.B[:, :n]
         self._C = sp.csr_array(sp.diags_array(self.m) @ controls.C)
 
@@ -62,7 +62,7 @@ class SwingStateMatrix(StateMatrix):
             if self._A.shape[0]:
                 solve = self.static()
                 for _ in range(2):
-                    found = self._mass * solve(found, True).real
+                    found = self.mass * solve(found, True).real
                     found /= found.sum(axis=0)
             return found
 
@@ -70,7 +70,7 @@ class SwingStateMatrix(StateMatrix):
 
     def static(self) -> Solve:
         """Solves with the synchronising power, made regular by a very weak spring to the ground."""
-        spring = 1e-7 * self._mass[:, 0]
+        spring = 1e-7 * self.mass[:, 0]
         return self.memo.get("static", None, lambda: self.coupling.factorize(spring + self.M1.imag))
 
     def real_product(self, X: Array, transpose: bool) -> Array:
@@ -95,7 +95,7 @@ class SwingStateMatrix(StateMatrix):
     def factorize(self, sigma: complex) -> Solve:
         """The δ, ω, c and g blocks eliminate exactly, leaving (σ · drag + L) s = b′."""
         sigma, n, size = complex(sigma), len(self.m), self._A.shape[0]
-        mass, gain = self._mass, 0.0
+        mass, gain = self.mass, 0.0
         if size:
             own = splu(sp.csc_array(self._A - sigma * sp.eye_array(size)), "NATURAL")
             gain = self._C @ own.solve(self._B @ np.ones((n, 1), complex))

@@ -13,7 +13,7 @@ from qbt._errors import InputError, warn
 from qbt.grid import _faults
 from qbt.grid._faults import Fault
 from qbt.grid._fleet import SLIP, Fleet
-from qbt.grid._model import TRUSTED_DRIFT, Event, GridModel
+from qbt.grid._model import TRUSTED_DRIFT, Event, GridModel, Statics, lifted_state
 from qbt.grid._network import Change
 from qbt.grid._swing_kernels import OneWay
 from qbt.simulation._integrators import Sampling
@@ -135,6 +135,11 @@ class ReducedGrid(GridModel, ReducedModel):
         lost = np.flatnonzero(away.max(axis=0, initial=0) > SLIP)
         return (lost[0], order[away[:, lost[0]].argmax()]) if len(lost) else None
 
+    def swing(self, X: Array) -> Array:
+        """The norm of the speeds against the centres of inertia, at each time."""
+        seen = self._memo.get("rows", None, lambda: self._lookouts(None))[3]
+        return np.linalg.norm(seen @ X[self.basis(1)[1]], axis=0)
+
     def drift(self, X: Array) -> Array:
         """The sentinels' largest |s² + c² − 1| at each time."""
         s, c = (self.arrays["sentinels"][:, part] @ X for part in (0, 1))
@@ -198,7 +203,9 @@ class BlockGrid(ReducedGrid):
         speeds, size, G = slice(r, 2 * r), controls.size, np.eye(controls.size, 0)
         if size:
             rigid, (s, response) = system.fleet.members(), _spectra(system, W, K)
-            G = controls.basis(rigid, V @ response, s, size if r == n else round(_GOVERNING * r))
+            G = controls.basis(
+                rigid, V @ response, s, size if size <= 4 * r or r == n else _GOVERNING * r
+            )
 
         def right(C: Array) -> Array:
             parts = [C[:, k * n : (k + 1) * n] @ V for k in range(cls.blocks)]
@@ -262,6 +269,30 @@ class BlockGrid(ReducedGrid):
         blocks, g = np.split(X, [self.blocks * self.order])
         parts = self.arrays["V"] @ blocks.reshape(self.blocks, self.order, -1)
         return np.concatenate([*parts, self.arrays["governor_basis"] @ g])
+
+    def statics(self, island: int, falling: bool, tripped: int | None) -> Statics:
+        r, A, (V, W) = self.order, self.A, (self.arrays[name] for name in "VW")
+        speeds, g = slice(r, 2 * r), slice(self.blocks * r, None)
+        rigid = self.fleet.members()[:, island] @ W
+        rates = A[:, speeds] @ rigid
+        rates += self.arrays["one_way"][2 * island + falling :][:1].sum(axis=0)
+        settled = np.linalg.solve(1e-9 * np.eye(len(A[g])) - A[g, g], rates[g])
+        stiffness = A[speeds, (self.blocks - 2) * r :][:, :r]
+        inverse, rest = np.linalg.inv(1e-7 * np.eye(r) - stiffness), np.zeros(len(A))
+
+        def state(angles: Array) -> Array:
+            if self.blocks == 2:
+                return np.append(angles, rest[r:])
+            whole = lifted_state(
+                V @ angles, np.zeros(len(V)), np.zeros(len(self.origin) - 4 * len(V))
+            )
+            return self.coordinates(whole)
+
+        drag, centre = (
+            rates[speeds] + A[speeds, g] @ settled,
+            self.centre_speeds(tripped)[island, speeds],
+        )
+        return Statics(state, speeds, drag, rigid, centre, lambda rates: inverse @ rates)
 
     def terms(self, event: Event | None) -> tuple[Array, Array]:
         """The event's p, as pairs of doubles, and its q."""

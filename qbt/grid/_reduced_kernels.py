@@ -125,6 +125,7 @@ class SampledSwing(NamedTuple):
     p: Array
     q: Array
     one_way: OneWay
+    limit: tuple[float, float]  # a sampled angle, and the rate of every state once that is passed
     work: Array
 
 
@@ -174,3 +175,8 @@ def _sampled_derivative(model: SampledSwing, X: Array, U: Array, out: Array) -> 
                 _put(rho[2 * lane, :n], c[r:])
                 _subtract_fault(model.p[k], model.q[k], s, c, model.work[2], rate[r:])
         respond_one_way(model.one_way, x, rate)
+        beyond = 0
+        for i in range(n):
+            beyond += abs(linear[lane, i]) > model.limit[0]
+        if beyond:
+            rate[:] = model.limit[1]

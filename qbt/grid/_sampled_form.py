@@ -7,7 +7,8 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt._errors import InputError
-from qbt.grid import _sampling
+from qbt.grid import _sampling, _training
+from qbt.grid._fleet import SLIP
 from qbt.grid._model import Event, lifted_state
 from qbt.grid._reduced_grid import BlockGrid, agree
 from qbt.grid._reduced_kernels import SampledSwing
@@ -16,6 +17,9 @@ from qbt.systems._reduced import Record
 
 if TYPE_CHECKING:
     from qbt.grid._lifted import LiftedSystem
+
+_STATES = 12  # training states for each sampled oscillator
+_BLOWN_UP = 30.0  # rad; the fit means nothing out there, and the run would crawl on
 
 
 class SampledGrid(BlockGrid):
@@ -39,18 +43,30 @@ class SampledGrid(BlockGrid):
 
     @classmethod
     def of(cls, system: "LiftedSystem", V: Array, W: Array, effort: float = 1.0) -> "SampledGrid":
-        """`effort` scales the number of states on which the remainder is fitted."""
+        """A rough fit on linear runs gives the nonlinear runs on which the final fit trains.
+
+        `effort` scales the number of training states.
+        """
         r, linear, relative = V.shape[1], system.linear, system.fleet.relative(V)
         MV = linear.coupling.apply(relative)
         K = (linear.m[:, None] * W).T @ linear.stiffness(relative, MV)[0]
         arrays = cls.linear_arrays(system, V, W, K)
         arrays["A"][r : 2 * r, :r] = K
-        states = _sampling.training_states(
-            system, relative, W, arrays["A"][: 2 * r, : 2 * r], effort
-        )
-        fitted, U = _sampling.fit(system, relative, MV, W, K, states)
-        arrays |= fitted | cls.fault_arrays(system, W, np.hstack([relative, U]))
-        return cls.made(system, r, arrays).settled(system)
+        if r < len(V):
+            _damp_spurious_growth(arrays["A"], r, system.growth())
+
+        def fitted(states: Array, count: int) -> SampledGrid:
+            found, U = _sampling.fit(system, relative, MV, W, states, count)
+            faults = cls.fault_arrays(system, W, np.hstack([relative, U]))
+            return cls.made(system, r, arrays | found | faults)
+
+        trainer = _training.Trainer(system, relative, W, arrays["A"][: 2 * r, : 2 * r])
+        count = _sampling.sample_count(len(V), r)
+        if count == len(V):
+            return fitted(np.zeros((0, r)), count).settled(system)
+        states = round(effort * _STATES * count)
+        rough = fitted(trainer.linear(states // 4), count // 2)
+        return fitted(trainer.nonlinear(rough, states), count).settled(system)
 
     @classmethod
     def check(cls, record: Record, arrays: Mapping[str, Array]) -> dict[str, int]:
@@ -87,8 +103,12 @@ class SampledGrid(BlockGrid):
             (force, features(lanes, force), np.empty((lanes, r))),
             (governing, features(lanes, governing), np.empty((lanes, len(governing)))),
             -self.constant[:r], *self.terms(event), self.one_way(event),
+            (_BLOWN_UP if len(self.arrays["check_angles"]) else np.inf, np.nan),
             np.zeros((4, 2 * r + len(second) + 2)),
         )  # fmt: skip
+
+    def until_lost(self, event: Event | None) -> SampledSwing:
+        return self.compiled(1, event)._replace(limit=(1.5 * SLIP, 0.0))
 
     def _sampled(self, x: Array) -> tuple[Array, Array, Array]:
         """ζ, ρ and Mζ."""
@@ -128,3 +148,23 @@ class SampledGrid(BlockGrid):
 
     def bounds(self, size: int) -> Array:
         return np.full(size, 1e12)
+
+
+def _damp_spurious_growth(A: Array, r: int, allowed: float) -> None:
+    """Damp, in place, the modes that grow faster than any of the full model.
+
+    With little damping, a projection can merge two modes of nearly one frequency into a growing
+    and a decaying one. Such modes take little part in the outputs, but would swamp a long run.
+    """
+    squares, shapes = np.linalg.eig(A[r : 2 * r, :r])
+    for _ in range(4):
+        values, vectors = np.linalg.eig(A)
+        if not len(wrong := np.flatnonzero(values.real > 1.1 * allowed + 1e-3)):
+            return
+        inverse, damping = np.linalg.inv(shapes), np.zeros(r)
+        modes = abs(inverse @ vectors[r : 2 * r, wrong]).argmax(axis=0)
+        np.maximum.at(damping, modes, 2.2 * (values.real[wrong] - allowed))
+        damping = np.maximum(
+            damping, damping[abs(squares[:, None] - squares.conj()).argmin(axis=0)]
+        )
+        A[r : 2 * r, r : 2 * r] -= ((shapes * damping) @ inverse).real

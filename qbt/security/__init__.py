@@ -1,1 +1,1 @@
-"""Clearing times and fault screening. Private: use the names in `qbt`."""
+"""Clearing times, frequency response and screening. Private: use the names in `qbt`."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qbt._checks import number
+from qbt._checks import Array, number
 from qbt._errors import InputError, warn
 from qbt._threads import serial_blas
 from qbt.grid._faults import Fault, checked, switches
@@ -24,10 +24,11 @@ CLEARING_DRIFT = 1.0  # runs this near the boundary drift more than ordinary one
 
 @dataclass(frozen=True)
 class Search:
-    """`drift` is that of the longest fault found stable; None for a full model."""
+    """`drift` and `ringing` are those of the longest fault found stable, on a reduced model."""
 
     seconds: float
-    drift: float | None
+    drift: float
+    ringing: float  # the swing in the last third of the run, as a share of the largest
 
 
 class Trials:
@@ -36,15 +37,15 @@ class Trials:
     def __init__(self, model: GridModel, fault: Fault, horizon: float) -> None:
         self.model, self.fault, self.horizon = model, fault, horizon
         event = model.event(fault)
-        self._tripped, self._compiled = event.tripped, model.compiled(1, event)
+        self._tripped, self._compiled = event.tripped, model.until_lost(event)
 
-    def drift(self, milliseconds: int) -> float | None:
-        """The drift on the way, or None if synchronism is lost."""
+    def run(self, milliseconds: int) -> list[Array] | None:
+        """A reduced model's states, in pieces; None if synchronism is lost."""
         model, clear = self.model, milliseconds / 1e3
         t = np.arange(math.ceil((clear + self.horizon) / _SAMPLE - 1e-9) + 1) * _SAMPLE
         signal = as_signal(None, t, model.B.shape[1]).beside(switches(self.fault, clear, t))
-        reduced = model if isinstance(model, ReducedGrid) else None
-        x, drift, size = model.restrict(None), 0.0, _SLICE * (4 if reduced else 1)
+        reduced, pieces = isinstance(model, ReducedGrid), []
+        x, size = model.restrict(None), _SLICE * (5 if reduced else 1)
         for first in range(0, len(t) - 1, size):
             part = t[first : first + size + 1]
             inputs = signal.within(part[0], part[-1])
@@ -54,8 +55,9 @@ class Trials:
             X = result.single()
             if model.slipped(X, self._tripped):
                 return None
-            x, drift = X[:, -1], max(drift, float(reduced.drift(X).max()) if reduced else 0.0)
-        return drift
+            x = X[:, -1]
+            pieces += [X] * reduced
+        return pieces
 
 
 def at_equilibrium(model: Any, study: str) -> GridModel:
@@ -78,16 +80,23 @@ def search(model: GridModel, fault: Fault, longest: float, horizon: float) -> Se
     model, (last, horizon) = at_equilibrium(model, "clearing times"), limits(longest, horizon)
     if checked(fault).bus is None:
         last = 1  # a lasting change alone has no duration: it is survived or not
-    stable, lost, drift = 0, last + 1, 0.0
+    stable, lost, pieces = 0, last + 1, list[Array]()
     with serial_blas():
         trials = Trials(model, fault, horizon)
         while lost - stable > 1:
             # Many faults are harmless: once half the range is stable, try all of it.
             trial = last if lost > last and stable else (stable + lost) // 2
-            seen = trials.drift(trial)
-            stable, lost, drift = (stable, trial, drift) if seen is None else (trial, lost, seen)
-    seconds = math.inf if stable == last else stable / 1e3
-    return Search(seconds, drift if isinstance(model, ReducedGrid) else None)
+            if (found := trials.run(trial)) is None:
+                lost = trial
+            else:
+                stable, pieces = trial, found
+        seconds = math.inf if stable == last else stable / 1e3
+        if not (pieces and isinstance(model, ReducedGrid)):
+            return Search(seconds, 0.0, 0.0)
+        X = np.hstack(pieces)
+        swing = model.swing(X)
+        ringing = swing[-len(swing) // 3 :].max() / (swing.max() or 1.0)
+        return Search(seconds, float(model.drift(X).max()), float(ringing))
 
 
 def critical_clearing_time(
@@ -104,7 +113,7 @@ def critical_clearing_time(
         warn(f"the {fault} is stable for any duration searched, up to {longest:g} s")
     elif found.seconds == 0:
         warn(f"the {fault} is stable for no duration, not even 1 ms")
-    if (found.drift or 0) > CLEARING_DRIFT:
+    if found.drift > CLEARING_DRIFT:
         warn(
             f"near its clearing time, the {fault} leaves the range in which the reduced model can "
             f"be trusted (drift {found.drift:.2g}); raise the order, or ask the full model"

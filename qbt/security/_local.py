@@ -1,0 +1,97 @@
+"""A small sampled model for a few events, cheap enough to make for each task of a screening."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qbt._checks import Array
+from qbt.equations._compression import TAU
+from qbt.equations._lyapunov import Lyapunov
+from qbt.grid import _forcing
+from qbt.grid._coupling import NetworkForm
+from qbt.grid._faults import Fault
+from qbt.grid._lifted import LiftedSystem
+from qbt.grid._sampled_form import SampledGrid
+
+ALPHA = 2.0  # synchronism is decided within a second, and this shift takes a third of the steps
+_RESIDUAL = 1e-2
+_EFFORT = 0.5
+
+
+def local_model(whole: LiftedSystem, faults: Sequence[Fault], order: int) -> SampledGrid:
+    """Galerkin projection, in the inner product of the inertia, on one reachability Gramian.
+
+    Every oscillator decides synchronism, so there is no output to balance against. The model
+    shares the factorizations of `whole`.
+    """
+    grid, n = whole.grid, len(whole.z0)
+    system = LiftedSystem(grid, grid.equilibrium, np.zeros(n), "coi_angle", faults, whole.linear)
+    V0, W0 = system.kept()
+    if order >= n:
+        return SampledGrid.of(system, np.eye(n), np.eye(n))
+    root, centres = np.sqrt(grid.fleet.weight)[:, None], grid.fleet.centres()
+    power = np.hstack([_forces(system, fault) for fault in faults])
+    lyapunov = Lyapunov(system.linear, ALPHA, "adi", TAU, system.layout.blocks)
+    R = lyapunov.solve(
+        system.forces(power), False, _RESIDUAL, 4 * order, system.layout.rows("speed")
+    )[0]
+    R = [R / np.linalg.norm(root * (R - V0 @ (centres @ R)), axis=0).max(initial=1e-300)]
+    if any(fault.bus is None or fault.generator or fault.load for fault in faults):
+        # A lasting change ends in a steady state, far beyond the Gramian's short memory.
+        drag = system.linear.mass[:, 0] * system.statics(0, True, None).drag
+        lasting = np.column_stack(
+            [power, drag * np.linalg.norm(power) / (np.linalg.norm(drag) or 1)]
+        )
+        steady = system.linear.static()(
+            lasting - root**2 * V0 @ (lasting.T @ (W0 / root**2)).T, False
+        ).real
+        steady = grid.fleet.relative(steady)
+        R.append(3 * steady / np.linalg.norm(root * steady, axis=0).max(initial=1e-300))
+    Z = grid.fleet.relative(np.hstack(R)) * (system.linear.m > 0)[:, None]
+    values, vectors = np.linalg.eigh((root * Z).T @ (root * Z))
+    keep = np.flatnonzero(values > 1e-14 * values[-1])[::-1][: max(order - V0.shape[1], 0)]
+    rest = Z @ (vectors[:, keep] / np.sqrt(values[keep]))
+    V, W = np.hstack([V0, rest]), np.hstack([W0, root**2 * rest])
+    V = V @ np.linalg.inv(np.linalg.cholesky(V.T @ V).T)
+    return SampledGrid.of(system, V, W @ np.linalg.inv(V.T @ W), _EFFORT)
+
+
+def _forces(system: LiftedSystem, fault: Fault) -> Array:
+    """The fault's power, and that which the far-swinging machines put on themselves and others.
+
+    The latter stands in for the Gramian's higher terms.
+    """
+    columns, m = [], system.linear.m
+    for change in _forcing.fault_power(system, fault):
+        moved, tripped = _forcing.most_moved(system, change.real), system.event(fault).tripped
+        moved = moved if tripped is None else np.array([moved[0], tripped])
+        units = np.zeros((len(m), len(moved)))
+        units[moved, range(len(moved))] = 1
+        parts = np.column_stack(
+            [change.real, change.imag, units, system.linear.coupling.apply(units).real]
+        )
+        parts /= np.sqrt(m @ parts**2) + 1e-300
+        rates = abs(m * change.real)[moved] if tripped is None else np.ones(2)
+        columns.append(parts * np.concatenate([[1, 0.3], *[0.3 * rates / (rates[0] or 1)] * 2]))
+    return np.hstack(columns)
+
+
+def full_run_cost(system: LiftedSystem) -> float:
+    """About the work of one second of the full model, in updates of a sparse solve."""
+    linear, n = system.linear, len(system.z0)
+    coupling = linear.coupling.lu.entries if isinstance(linear.coupling, NetworkForm) else n * n / 4
+    swings = np.sqrt(abs(linear.m * linear.M1.imag)).max()
+    steps = max(linear.d.max() / 3.3, 2 * swings, abs(linear.spectrum()).max() / 3.3)
+    return 6 * steps * (coupling + 8 * n + len(linear.governing[3]) / 2 + 200)
+
+
+def local_model_cost(system: LiftedSystem) -> float:
+    """About the work of making and using one local model, in the same unit."""
+    network = system.grid.network
+    return 6e7 + 1.2e4 * len(system.z0) + (600 * network.form.lu.entries if network else 0)
+
+
+def is_ringing(system: LiftedSystem) -> bool:
+    """Whether the machines that hold most of the inertia are lightly damped."""
+    weight = system.fleet.weight * (system.linear.m > 0)
+    return bool(weight @ system.linear.d < 0.7 * weight.sum())
