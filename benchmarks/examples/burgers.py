@@ -10,6 +10,12 @@ import qbt
 from benchmarks.examples.comparison import compare, show
 
 VISCOSITY = 0.05
+SIZES, ORDERS, DURATION = (300, 1500), (6, 8, 10, 14, 20), 8.0
+INPUTS = (
+    lambda t: 0.5 * (1 - np.cos(2 * t)) * np.exp(-t / 8),
+    lambda t: 0.5 * (np.sin(0.4 * t) ** 2 + np.sin(1.3 * t) ** 2),
+    lambda t: 2 * t * np.exp(-t),
+)
 
 
 def matrices(n: int = 1500) -> tuple:

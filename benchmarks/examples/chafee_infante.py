@@ -10,6 +10,13 @@ import scipy.sparse as sp
 import qbt
 from benchmarks.examples.comparison import compare, show
 
+SIZES, ORDERS, DURATION = (100, 500), (6, 8, 10, 14, 20), 4.0
+INPUTS = (
+    lambda t: (1 - np.cos(3 * t)) * np.exp(-t / 4),
+    lambda t: np.sin(t) ** 2 + np.sin(2.3 * t) ** 2,
+    lambda t: (1 + np.sin(np.pi * t)) * np.exp(-t / 5),
+)
+
 
 def matrices(n: int = 500) -> tuple:
     """A, H, B, C and N for the state (v, w) on n points."""

@@ -21,12 +21,14 @@ with host_left_alone():
     from pymor.operators.constructions import (
         ConstantOperator,
         IdentityOperator,
+        LincombOperator,
         LinearInputOperator,
         VectorOperator,
         ZeroOperator,
     )
     from pymor.operators.interface import Operator
     from pymor.operators.numpy import NumpyMatrixOperator
+    from pymor.parameters.functionals import ProjectionParameterFunctional
     from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 _DENSE_STATES = 2000  # above this, a grid's state matrix stays matrix-free
@@ -71,7 +73,7 @@ class QuadraticOperator(Operator):
 
 
 class _StateOperator(QuadraticOperator):
-    """−(A x + H(x⊗x) + Σ Nₖ x uₖ), which is what pyMOR puts beside x′."""
+    """−(A x + H(x⊗x) + Σ Nₖ x uₖ), which is what pyMOR puts beside E x′."""
 
     def __init__(self, model: Model, solver: Any = None, name: str | None = None) -> None:
         super().__init__(model, solver, name)
@@ -87,29 +89,42 @@ class _StateOperator(QuadraticOperator):
         return -self.model.slope(x, self._input(mu))
 
 
+def _feedthrough(model: Model, space: Any) -> Any:
+    """D u, as an operator that ignores the state."""
+    outputs, m = NumpyVectorSpace(len(model.C)), model.B.shape[1]
+    return LincombOperator(
+        [ConstantOperator(outputs.from_numpy(model.D[:, [k]]), space) for k in range(m)],
+        [ProjectionParameterFunctional("input", m, k) for k in range(m)],
+    )
+
+
 def to_pymor(model: Model, T: float = 1.0, *, nt: int = 1000, time_stepper: Any = None) -> Any:
     """An `InstationaryModel` on [0, T]; by default with `nt` implicit Euler steps."""
     operator = _StateOperator(model)
     space, output = operator.source, _operator(model.C)
     if model.offset.any():
         output += ConstantOperator(output.range.from_numpy(model.offset[:, None].copy()), space)
+    if model.D.any():
+        output += _feedthrough(model, space)
     constant = VectorOperator(space.from_numpy(model.constant[:, None].copy()))
     return InstationaryModel(
         number("T", T),
         space.zeros(1),
         operator,
         LinearInputOperator(_operator(model.B)) + constant,
-        mass=IdentityOperator(space),
+        mass=IdentityOperator(space) if model.E is None else _operator(model.E),
         time_stepper=time_stepper or ImplicitEulerTimeStepper(integer("nt", nt)),
         output_functional=output,
     )
 
 
 def to_lti(model: Model) -> Any:
-    """The linear part (A, B, C) as an `LTIModel`. A grid's A has eigenvalues at zero."""
+    """The linear part (A, B, C, D, E) as an `LTIModel`. A grid's A has eigenvalues at zero."""
     large = isinstance(_checked(model).A, StateMatrix) and len(model.B) > _DENSE_STATES
     A = ShiftedOperator(model.A) if large else _operator(model.matrix())
-    return LTIModel(A, _operator(model.B), _operator(model.C))
+    D = _operator(model.D) if model.D.any() else None
+    E = None if model.E is None else _operator(model.E)
+    return LTIModel(A, _operator(model.B), _operator(model.C), D, E)
 
 
 def from_pymor(model: Any, H: Any = None, N: Any = None) -> Model:
@@ -118,9 +133,9 @@ def from_pymor(model: Any, H: Any = None, N: Any = None) -> Model:
         return model.operator.model
     if not isinstance(model, LTIModel) or model.parametric or model.sampling_time:
         raise InputError("expected a continuous-time LTIModel without parameters")
-    if not isinstance(model.E, IdentityOperator) or not isinstance(model.D, ZeroOperator):
-        raise InputError("qbt's systems have no mass matrix E and no feedthrough D")
+    E = None if isinstance(model.E, IdentityOperator) else to_matrix(model.E)
+    D = None if isinstance(model.D, ZeroOperator) else to_matrix(model.D)
     data = model.initial_data
     start = None if data is None else data.as_range_array().to_numpy()[:, 0]
     A, B, C = (to_matrix(operator) for operator in (model.A, model.B, model.C))
-    return QuadraticSystem(A, H, B, C, N, x0=start)
+    return QuadraticSystem(A, H, B, C, N, E=E, D=D, x0=start)

@@ -19,7 +19,7 @@ class Balanced:
     """Benner and Goyal's Gramians, with damped higher terms, beside the system's kept vectors."""
 
     name, title, whole = "balanced", "balanced truncation", False
-    options: tuple[str, ...] = ("terms", "alpha", "solver", "gramians")
+    options: tuple[str, ...] = ("terms", "alpha", "bandwidth", "solver", "gramians")
 
     def forcing(self, system: Reducible) -> Array:
         return system.forcing()
@@ -39,9 +39,11 @@ class Balanced:
         if factors is None:
             factors = series(system, self, progress=report, **options)
         elif options or factors.method != self.name:
-            raise InputError("these gramians have their own method, terms, alpha and solver")
+            raise InputError("these gramians have their own method, terms, alpha, bandwidth and solver")
         elif not np.allclose(fingerprint(system), factors.fingerprint, 1e-8, 0):
             raise InputError("these gramians belong to another system")
         bases = balance(*factors.balanced_rows(), self.kept(system))
         settings = {"terms": factors.terms, "alpha": factors.alpha, **bases.settings}
+        if factors.bandwidth is not None:
+            settings["bandwidth"] = factors.bandwidth
         return replace(bases, settings=settings)

@@ -18,7 +18,7 @@ from qbt.equations._compression import TAU, Blocks, ColumnSum, compress
 from qbt.equations._lyapunov import Lyapunov, automatic_solver
 from qbt.reduction._bases import Progress, silent
 from qbt.reduction._sources import products
-from qbt.reduction._stability import check_stability, spectral_alpha
+from qbt.reduction._stability import checked_alpha
 from qbt.systems._system import Reducible
 
 Terms = dict[int, Array]
@@ -57,6 +57,7 @@ class Gramians:
     _rows: slice = field(repr=False)
     _tau: float = field(repr=False)
     fingerprint: Array = field(repr=False)
+    bandwidth: float | None = None
 
     @functools.cached_property
     def reachability(self) -> Array:
@@ -96,6 +97,7 @@ def series(
     rank: int | None = None,
     solver: Any = "auto",
     progress: Progress | None = None,
+    bandwidth: float | None = None,
 ) -> Gramians:
     """`qbt.gramians`, for any recipe."""
     if integer("terms", terms) % 2 == 0:
@@ -106,27 +108,24 @@ def series(
         raise InputError("tau and residual must be below 1")
     if isinstance(solver, str):
         solver = choice("solver", solver, ("auto", "adi", "dense"))
+    bandwidth = None if bandwidth is None else number("bandwidth", bandwidth)
     n = len(system.origin)
     rank = integer("rank", rank) if rank is not None else None if n <= EXACT_STATES else _RANK
     _require_memory(system, int(terms), rank, solver)
     report = progress or silent
     with serial_blas():
-        report("stability", 0, 1)
-        if alpha is None:
-            alpha = recipe.alpha(system) or spectral_alpha(system)
-        alpha = number("alpha", alpha, zero=system.defaults.alpha is None)
-        check_stability(system, alpha)
-        report("stability", 1, 1)
-        first, higher = _residuals(system, alpha) if residual is None else (residual, residual)
+        alpha = checked_alpha(system, recipe.alpha(system) if alpha is None else alpha, report)
+        first, higher = residuals(system, alpha) if residual is None else (residual, residual)
         if solver == "auto":
             solver = automatic_solver(system.linear, alpha, first)
         lyapunov = Lyapunov(system.linear, alpha, solver, float(tau), system.layout.blocks)
-        work = _Series(system, recipe, lyapunov, first, higher, rank, report)
-        key = recipe.name, terms, alpha, tau, residual, rank, solver
+        kind = _Series if bandwidth is None else _FilteredSeries
+        work = kind(system, recipe, lyapunov, first, higher, rank, report, bandwidth)
+        key = recipe.name, terms, alpha, tau, residual, rank, solver, bandwidth
         return system.memo.get("gramians", key, lambda: work.up_to(int(terms)))
 
 
-def _residuals(system: Reducible, alpha: float) -> tuple[float, float]:
+def residuals(system: Reducible, alpha: float) -> tuple[float, float]:
     """The default tolerances of the first term and of the higher ones."""
     if system.defaults.residuals:
         exact = len(system.origin) <= EXACT_STATES
@@ -168,11 +167,12 @@ class _Series:
     higher_tol: float
     rank: int | None
     report: Progress
+    bandwidth: float | None
     residuals: list[float] = field(default_factory=list)
 
     def up_to(self, terms: int) -> Gramians:
         system, lock = self.system, threading.Lock()
-        indices = range(1, terms + 1, 1 if system.bilinear else 2)
+        indices = range(1, terms + 1, 1 if system.bilinear and not self.bandwidth else 2)
         R: Terms = {}
         S: Terms = {}
 
@@ -188,10 +188,11 @@ class _Series:
             _shifts.shifts(system.linear, self.lyapunov.alpha)  # on all threads, before they part
         for i in indices:
             R[i], S[i] = parallel_map(functools.partial(solve, i), (False, True))
+        R = {i: Z[: len(system.origin)] for i, Z in R.items()}  # without a filter's rows
         return Gramians(
             self.recipe.name, self.lyapunov.alpha, terms, max(self.residuals), R, S, self.recipe,
             system.layout.blocks, system.layout.rows(system.layout.balanced), self.lyapunov.tau,
-            fingerprint(system),
+            fingerprint(system), self.bandwidth,
         )  # fmt: skip
 
     def _solve(self, i: int, R: Terms, S: Terms | None) -> Array:
@@ -217,6 +218,46 @@ class _Series:
         for N in system.bilinear:
             yield N @ R[i - 1] if S is None else N.T @ S[i - 1]
         product = system.tensor.apply if S is None else system.tensor.apply_mode2
+        budget = self.rank and _PAIRS_PER_RANK * self.rank
+        for k in (k for k in R if i - 1 - k in R):
+            right = (R if S is None else S)[i - 1 - k]
+            yield from products(
+                product, R[k], right, system.layout.blocks, 1e-2 * self.higher_tol, budget
+            )
+
+
+class _FilteredSeries(_Series):
+    """The series of the larger system in which u′ = −b u + √(2b) w drives the inputs.
+
+    There N x u is a quadratic term. Only R₁ has rows for u, below those for x.
+    """
+
+    def _solve(self, i: int, R: Terms, S: Terms | None) -> Array:
+        """P₁ has the factor [[F, Z], [I, 0]]: F = (b − Aα)⁻¹B, and Z answers to √(2b) F."""
+        if i > 1 or S is not None:
+            return super()._solve(i, R, S)
+        system, b = self.system, self.bandwidth or 0.0
+        solve = system.linear.factorize(b + self.lyapunov.alpha)
+        F = -solve(self.recipe.forcing(system), False).real
+        Z, residual = self.lyapunov.solve(F, False, self.first_tol, _kept_rank(self.rank, 1))
+        self.residuals.append(residual)
+        (n, k), m = F.shape, len(system.bilinear)
+        both = np.block([[F, np.sqrt(2 * b) * Z], [np.eye(m, k + Z.shape[1], k - m)]])
+        blocks = *system.layout.blocks, slice(n, n + m)
+        return frozen(compress(both, self.lyapunov.tau, None, blocks))
+
+    def _contributions(self, i: int, R: Terms, S: Terms | None) -> Iterator[Array]:
+        system, n = self.system, len(self.system.origin)
+
+        def product(X: Array, Y: Array) -> Array:
+            x, y = np.ascontiguousarray(X[:n]), np.ascontiguousarray(Y[:n])
+            total = (system.tensor.apply if S is None else system.tensor.apply_mode2)(x, y)
+            for N, u in zip(system.bilinear, X[n:], strict=False):
+                total = total + np.kron(u / 2, (N if S is None else N.T) @ y)
+            for N, u in zip(system.bilinear, Y[n:], strict=False):
+                total = total + np.kron(N @ x, u / 2)
+            return total
+
         budget = self.rank and _PAIRS_PER_RANK * self.rank
         for k in (k for k in R if i - 1 - k in R):
             right = (R if S is None else S)[i - 1 - k]

@@ -21,7 +21,7 @@ class Pod:
 
         report("snapshots", 0, 1)
         runs = training_runs(system, options.get("training"))
-        snapshots = np.hstack([run.states for run in runs]) - system.origin[:, None]
+        snapshots = np.hstack([run.states for run, _ in runs]) - system.origin[:, None]
         if not snapshots.any():
             raise InputError(
                 "the training runs never leave the reference point: give them an input"
@@ -31,6 +31,6 @@ class Pod:
 
         def cut(order: int) -> tuple[Array, Array]:
             V = np.ascontiguousarray(modes[:, : copies * order])
-            return V, V
+            return V, system.galerkin(V)
 
         return Bases(values, 1, -(-len(values) // copies), None, cut, "snapshots")

@@ -1,8 +1,9 @@
-"""Runs of the full model: to measure a reduced one against, and to train POD on."""
+"""Runs of the full model: to measure a reduced one against, and to train on."""
 
+import functools
 import inspect
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from qbt._checks import Array, check_shape
 from qbt._errors import InputError, SimulationError, held_warnings
 from qbt._threads import parallel_map
 from qbt.simulation._runs import Run
-from qbt.simulation._signals import Steps
+from qbt.simulation._signals import Steps, sampled
 from qbt.systems._reduced import ReducedModel
 from qbt.systems._system import Probe, Reducible
 
@@ -45,13 +46,19 @@ def _listed(name: str, runs: Any) -> list[Any]:
     return listed
 
 
+def _quarter(u: Callable[[float], Array], t: float) -> Array:
+    return u(t) / 4
+
+
 def _tamed(system: Reducible, probe: Probe) -> tuple[Probe, Run]:
     """Quarter a default probe until the full model rides it out."""
     for _ in range(_RETRIES):
         if (run := system.probe(probe)) is not None:
             return probe, run
-        if "u" in probe:
-            probe = probe | {"u": Steps(probe["u"].times, probe["u"].values / 4)}
+        if callable(u := probe.get("u")):
+            probe = probe | {"u": functools.partial(_quarter, u)}
+        elif u is not None:
+            probe = probe | {"u": Steps(u.times, u.values / 4)}
         elif "clear" in probe:
             probe = probe | {"clear": probe["clear"] / 4}
         else:
@@ -90,17 +97,28 @@ def errors(model: ReducedModel, runs: list[tuple[Probe, Run]]) -> Errors:
     return Errors(float(pooled.max()), (missed / np.maximum(norms, floor)).max(axis=0))
 
 
-def training_runs(system: Reducible, training: Any) -> list[Any]:
-    """The user's runs, or else the default probes, with their states."""
-    if training is None:
+def training_runs(system: Reducible, training: Any) -> list[tuple[Run, Array]]:
+    """The user's runs or else the system's, with their states, and beside each its inputs.
+
+    A finished `Run` does not tell its inputs, so they count as zero.
+    """
+    own = system.training() if training is None else []
+    if training is None and not own:
         training = [probe for probe, _ in references(system)]
 
-    def with_states(item: Any) -> Run:
-        run = item if isinstance(item, Run) else None
-        run = run or system.simulate(**checked_probe(system, "training", item), states=True)
+    def with_states(item: Any) -> tuple[Run, Array]:
+        if own:
+            probe, run = _tamed(system, item | {"states": True})
+        elif isinstance(item, Run):
+            probe, run = {}, item
+        else:
+            probe = checked_probe(system, "training", item)
+            run = system.simulate(**probe, states=True)
         if run.states is None:
             raise InputError("a training run must come from simulate(..., states=True)")
         check_shape("the states of a training run", run.states.shape, (len(system.origin), None))
-        return run
+        if not system.bilinear:  # only these terms need the inputs
+            return run, np.zeros((0, len(run.t)))
+        return run, sampled(probe.get("u"), run.t, len(system.bilinear))
 
-    return parallel_map(with_states, _listed("training", training))
+    return parallel_map(with_states, own or _listed("training", training))

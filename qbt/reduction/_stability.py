@@ -2,8 +2,10 @@
 
 import math
 
+from qbt._checks import number
 from qbt._errors import StabilityError, warn
 from qbt.equations._modes import noise_floor, unstable_mode
+from qbt.reduction._bases import Progress
 from qbt.systems._reduced import GROWTH, ReducedModel, grows
 from qbt.systems._system import Reducible
 
@@ -36,6 +38,16 @@ def spectral_alpha(system: Reducible) -> float:
     if unstable_mode(system.linear, ALPHA) is None:
         warn(f"A has eigenvalues on the imaginary axis, so the Gramians use alpha = {ALPHA}")
     return ALPHA
+
+
+def checked_alpha(system: Reducible, alpha: float | None, report: Progress) -> float:
+    """The given shift or else the spectrum's, once A − αI is known to be stable."""
+    report("stability", 0, 1)
+    alpha = spectral_alpha(system) if alpha is None else alpha
+    alpha = number("alpha", alpha, zero=system.defaults.alpha is None)
+    check_stability(system, alpha)
+    report("stability", 1, 1)
+    return alpha
 
 
 def check_stability(system: Reducible, alpha: float, duration: float | None = None) -> None:

@@ -1,4 +1,4 @@
-"""The two ways to integrate: the compiled Runge-Kutta loop, and SciPy's solvers."""
+"""What a run records, its tolerances, and the calls of the compiled integrators."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,13 +10,13 @@ import scipy.sparse as sp
 from qbt import _memory
 from qbt._checks import Array, number
 from qbt._errors import InputError, SimulationError, warn
+from qbt.simulation import _rosenbrock_kernels
 from qbt.simulation import _runge_kutta_kernels as kernels
-from qbt.simulation._signals import Signal
+from qbt.simulation._signals import Signal, alike
 
 RTOL, ATOL = 1e-8, 1e-10
-MAX_STEPS, _SCIPY_STEPS = 2_000_000, 100_000
-_WINDOW = 10_000  # steps; a diverging stiff model can crawl on for ever, far below overflow
-SCIPY_METHODS = {"dopri5": "RK45", "bdf": "BDF", "radau": "Radau"}
+MAX_STEPS = 2_000_000
+INTEGRATORS = "dopri5", "rosenbrock", "bdf", "radau"
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Trajectories:
         if self.status[0] == kernels.TOO_MANY_STEPS:
             raise SimulationError(
                 f"the run reached its limit on steps at t = {self.reached[0]:.6g}: "
-                'it is blowing up, very long, or stiff (then pass integrator="bdf")'
+                'it is blowing up, very long, or stiff (then pass integrator="rosenbrock")'
             )
         return self.samples[0].T
 
@@ -81,12 +81,19 @@ def at_own_scale(
     return result
 
 
-def _blank(members: int, size: int, sampling: Sampling) -> Trajectories:
+def blank(members: int, size: int, sampling: Sampling) -> Trajectories:
     t, observed = sampling.t, size if sampling.observer is None else sampling.observer.shape[0]
     _memory.require(2 * members * len(t) * observed, "this run", "ask for fewer samples")
     samples = np.full((members, len(t), observed), np.nan)
     looks = np.zeros((members, sampling.looks, size))
     return Trajectories(samples, np.zeros(members, np.int64), np.full(members, t[0]), looks)
+
+
+def _entries(sampling: Sampling, size: int) -> tuple[Array, Array, Array]:
+    if (observer := sampling.observer) is None:
+        every = np.arange(size, dtype=np.uint64)
+        return every, every, np.ones(size)
+    return observer.row.astype(np.uint64), observer.col.astype(np.uint64), observer.data
 
 
 def runge_kutta(
@@ -96,24 +103,20 @@ def runge_kutta(
     signals: Sequence[Signal],
     bounds: Array,
     tolerance: tuple[float, float],
+    limit: int | None = None,
 ) -> Trajectories:
     """Run each row of `starts` under its signal. A state beyond `bounds` is a blow-up."""
-    if (observer := sampling.observer) is None:
-        every = np.arange(starts.shape[1], dtype=np.uint64)
-        entries = every, every, np.ones(len(every))
-    else:
-        entries = observer.row.astype(np.uint64), observer.col.astype(np.uint64), observer.data
-    result = _blank(*starts.shape, sampling)
+    result = blank(*starts.shape, sampling)
     first = np.cumsum([0] + [len(signal.knots) for signal in signals])
-    parts = (np.ascontiguousarray(np.concatenate(part)) for part in zip(*signals, strict=True))
+    knots = np.concatenate([signal.knots for signal in signals])
     kernels.dormand_prince(
         model,
         np.array(starts, order="C"),
         (np.array(sampling.t), np.array(sampling.look_times)),
-        (first, *parts),
-        entries,
+        (first, knots, np.ascontiguousarray(np.concatenate(alike(signals)))),
+        _entries(sampling, starts.shape[1]),
         np.array(bounds),
-        (*tolerance, MAX_STEPS + int(np.diff(first).max())),
+        (*tolerance, (limit or MAX_STEPS) + int(np.diff(first).max())),
         (result.samples, result.looks),
         result.status,
         result.reached,
@@ -121,64 +124,28 @@ def runge_kutta(
     return result
 
 
-def with_scipy(
-    method: str,
-    rhs: Callable[[Array, Array], Array],
-    jacobian: Callable[[Array, Array], Any],
-    start: Array,
+def rosenbrock(
+    model: Any,
+    slopes: Array,
+    starts: Array,
     sampling: Sampling,
-    signal: Signal,
+    signals: Sequence[Signal],
     bounds: Array,
     tolerance: tuple[float, float],
 ) -> Trajectories:
-    """One run by a SciPy solver, started anew at each jump of the input."""
-    import scipy.integrate
-
-    t, looks = sampling.t, sampling.look_times
-    matrix = None if sampling.observer is None else sampling.observer.tocsr()
-
-    def u(time: float, last: int) -> Array:
-        k = min(int(np.searchsorted(signal.knots, time, side="right")) - 1, last)
-        return signal.levels[k] + signal.slopes[k] * (time - signal.knots[k])
-
-    def observe(X: Array) -> Array:
-        return X if matrix is None else matrix @ X
-
-    result = _blank(1, len(start), sampling)
-    result.samples[0, 0], x, done, steps = observe(start), start, 1, 0
-    mark, stalled = t[0], False
-    edges, sloped = np.append(signal.knots, t[-1]), np.count_nonzero(signal.slopes, axis=1) > 0
-    # Runs of sloped segments are samples of a continuous input: one solver takes them together,
-    # with steps too short to pass over a sample.
-    lasts = np.flatnonzero(np.append(~(sloped[:-1] & sloped[1:]), True))
-    for first, last in zip(np.append(0, lasts[:-1] + 1), lasts, strict=True):
-        options: dict[str, Any] = {"rtol": tolerance[0], "atol": tolerance[1]}
-        if last > first:
-            options["max_step"] = np.diff(edges[first : last + 2]).min()
-        if method != "dopri5":
-            options["jac"] = lambda time, x, last=last: jacobian(x, u(time, last))
-        with np.errstate(all="ignore"):
-            solver = getattr(scipy.integrate, SCIPY_METHODS[method])(
-                lambda time, x, last=last: rhs(x, u(time, last)),
-                edges[first],
-                x,
-                edges[last + 1],
-                **options,
-            )
-            while solver.status == "running":
-                if (steps := steps + 1) % _WINDOW == 0:
-                    stalled, mark = solver.t - mark < 1e-4 * (solver.t - edges[first]), solver.t
-                if stalled or steps > _SCIPY_STEPS + 100 * len(edges):
-                    result.status[0] = kernels.TOO_MANY_STEPS
-                    return result
-                solver.step()
-                if solver.status == "failed" or not np.all(abs(solver.y) <= bounds):
-                    result.status[0] = kernels.BLOWN_UP
-                    return result
-                if (passed := (looks > result.reached[0]) & (looks <= solver.t)).any():
-                    result.looks[0, passed] = solver.dense_output()(looks[passed]).T
-                result.reached[0], x = solver.t, solver.y
-                if (upto := int(np.searchsorted(t, solver.t, side="right"))) > done:
-                    result.samples[0, done:upto] = observe(solver.dense_output()(t[done:upto])).T
-                    done = upto
+    """`runge_kutta` for a stiff model, whose flattened Jacobian is (1, x, u) · `slopes`."""
+    result = blank(*starts.shape, sampling)
+    times = np.array(sampling.t), np.array(sampling.look_times)
+    for k, signal in enumerate(signals):
+        result.status[k], result.reached[k] = _rosenbrock_kernels.rodas(
+            model,
+            slopes,
+            np.array(starts[k]),
+            times,
+            (np.array(signal.knots), np.ascontiguousarray(signal.powers)),
+            _entries(sampling, starts.shape[1]),
+            np.array(bounds),
+            (*tolerance, MAX_STEPS // 4 + 100 * len(signal.knots)),
+            (result.samples[k], result.looks[k]),
+        )
     return result

@@ -142,10 +142,11 @@ def dormand_prince(
     Member k reads the signal segments from `first[k]` to `first[k + 1]`; no step crosses a knot.
     """
     (t, looks), (samples, states) = times, results
-    first, knots, levels, slopes = signals
+    first, knots, powers = signals
+    degree = powers.shape[1] - 1
     rtol, atol, max_steps = control
     active, n = X.shape
-    K, Y, U = np.empty((7, active, n)), np.empty((active, n)), np.empty((active, levels.shape[1]))
+    K, Y, U = np.empty((7, active, n)), np.empty((active, n)), np.empty((active, powers.shape[2]))
     point, weights = np.empty(n), np.empty(7)
     member = np.arange(active)  # of each lane; the arrays below go by member
     segment, sample = first[:-1].copy(), np.ones(active, np.int64)
@@ -172,7 +173,10 @@ def dormand_prince(
                     _combine(X[lane], K, lane, _A[stage], stage, h[k], Y[lane])
                 elapsed = reached[k] - knots[s] + _C[stage] * h[k]
                 for j in range(U.shape[1]):
-                    U[lane, j] = levels[s, j] + slopes[s, j] * elapsed
+                    U[lane, j] = powers[s, degree - 1, j] + powers[s, degree, j] * elapsed
+                for p in range(degree - 2, -1, -1):
+                    for j in range(U.shape[1]):
+                        U[lane, j] = powers[s, p, j] + U[lane, j] * elapsed
             derivative(model, (Y if stage else X)[:active], U[:active], K[stage, :active])
 
         restart = False

@@ -14,8 +14,8 @@ from qbt._checks import Array
 from qbt._errors import InputError, held_warnings, warn
 from qbt._threads import serial_blas
 from qbt.simulation._executors import run_tasks
-from qbt.simulation._integrators import RTOL, Sampling, runge_kutta, tolerances
-from qbt.simulation._signals import Signal, as_signal, increasing
+from qbt.simulation._integrators import RTOL, Sampling, tolerances
+from qbt.simulation._signals import Signal, as_signal, increasing, sampled
 from qbt.systems._reduced import ReducedModel
 
 _BATCH = 24  # fixed, so that results do not depend on who runs them
@@ -44,8 +44,8 @@ def _run_batch(
 ) -> tuple[tuple[Array, ...], list[str]]:
     starts, signals = batch
     with serial_blas():
-        compiled, bounds = model.compiled(len(starts)), model.bounds(starts.shape[1])
-        run = functools.partial(runge_kutta, compiled, starts, Sampling(t), signals, bounds)
+        compiled = model.compiled(len(starts))
+        run = functools.partial(model.advance_all, starts, Sampling(t), signals, compiled=compiled)
         result = model.integrate(run, *tolerance)
         X = result.samples.swapaxes(1, 2)
         drift, failed = model.drift(X), result.status != 0
@@ -74,11 +74,11 @@ def ensemble(
     members = _members(u=u, angles=angles, frequencies=frequencies, initial=initial)
     count, p = len(members), len(model.C)
     _memory.require(count * len(times) * (p + 2), "this ensemble", "split it, or sample less often")
-    starts, signals = [], []
+    starts, signals, inputs = [], [], [member.pop("u") for member in members]
     with held_warnings() as messages:
         for index, member in enumerate(members):
             try:
-                signals.append(as_signal(member.pop("u"), times, model.B.shape[1]))
+                signals.append(as_signal(inputs[index], times, model.B.shape[1], rtol))
                 starts.append(model.start(**member))
             except InputError as error:
                 raise InputError(f"member {index}: {error}") from None
@@ -99,6 +99,9 @@ def ensemble(
     batches = [(np.array(starts[part]), signals[part]) for part in parts]
     run_tasks(functools.partial(_run_batch, model, times, tolerance), batches, executor, deliver)
     outputs, failed, reached, drift = results
+    if model.feedthrough is not None:
+        for outputs_of, given in zip(outputs, inputs, strict=True):
+            outputs_of += model.feedthrough @ sampled(given, times, model.B.shape[1])
     if failed.any():
         messages.append(f"{failed.sum()} of {count} members blew up; see .failed")
     messages += [f"{many} of {count} members {doubt}" for doubt, many in sorted(doubts.items())]

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from qbt._checks import Array
 from qbt._errors import ConvergenceError
+from qbt.simulation._sparse import Mass, real_solve, sparse_lu
 from qbt.systems._contracts import Solve, StateMatrix
 
 
@@ -31,20 +31,35 @@ def ritz_pairs(apply: Callable[[Array], Array], start: Array, steps: int) -> tup
 
 
 class SparseStateMatrix(StateMatrix):
-    def __init__(self, matrix: sp.csr_array) -> None:
+    """A, or E⁻¹A if there is a `mass`. Then a shifted solve is with A − σE, which is sparse."""
+
+    def __init__(self, matrix: sp.csr_array, mass: Mass | None = None) -> None:
         super().__init__(matrix.shape[0])
-        self._sparse = matrix
+        self._sparse, self._mass = matrix, mass
 
     def real_product(self, X: Array, transpose: bool) -> Array:
-        return (self._sparse.T if transpose else self._sparse) @ X
+        if self._mass is None:
+            return (self._sparse.T if transpose else self._sparse) @ X
+        if transpose:
+            return self._sparse.T @ self._mass.solve(X, True)
+        return self._mass.solve(self._sparse @ X)
 
     def factorize(self, sigma: complex) -> Solve:
-        shifted = self._sparse - complex(sigma) * sp.eye_array(self.shape[0])
+        E = sp.eye_array(self.shape[0]) if self._mass is None else self._mass.matrix
+        real = not np.imag(sigma)
         try:
-            lu = splu(sp.csc_array(shifted))
+            lu = sparse_lu(self._sparse - (float(np.real(sigma)) if real else complex(sigma)) * E)
         except RuntimeError:
             raise ConvergenceError(f"A − σI is singular at σ = {sigma:.4g}; change alpha") from None
-        return lambda B, transpose: lu.solve(B.astype(complex), "T" if transpose else "N")
+
+        def solve(B: Array, transpose: bool) -> Array:
+            if real:
+                return real_solve(lu, B, transpose)
+            return lu.solve(B.astype(complex), "T" if transpose else "N")
+
+        if self._mass is None:
+            return solve
+        return lambda B, transpose: E.T @ solve(B, True) if transpose else solve(E @ B, False)
 
     def factor_doubles(self) -> float:
         return 30.0 * (self._sparse.nnz + self.shape[0])  # a guess: the fill is not known yet
@@ -52,7 +67,7 @@ class SparseStateMatrix(StateMatrix):
     def sketch(self) -> Array:
         """After Penzl: Ritz values of A and of its inverse, and the real axis between them."""
         start = np.random.default_rng(0).standard_normal(self.shape[0])
-        outer = ritz_pairs(lambda x: self._sparse @ x, start, 40)[0]
+        outer = ritz_pairs(self.product, start, 40)[0]
         nudge = 1e-14 * (abs(outer).max() or 1.0)  # lets a singular A be factorized
         solve = self.factorize(nudge)
         inverse = ritz_pairs(lambda x: solve(x, False).real, start, 40)[0]

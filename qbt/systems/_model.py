@@ -9,27 +9,29 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from qbt import _memory
-from qbt._checks import Array, choice, real_array
+from qbt._checks import Array, choice, frozen, real_array
 from qbt._errors import InputError
 from qbt.simulation._integrators import (
+    INTEGRATORS,
     RTOL,
-    SCIPY_METHODS,
     Sampling,
     Trajectories,
     at_own_scale,
     runge_kutta,
     tolerances,
-    with_scipy,
 )
-from qbt.simulation._runge_kutta_kernels import derivative
+from qbt.simulation._runge_kutta_kernels import TOO_MANY_STEPS, derivative
 from qbt.simulation._runs import Run
-from qbt.simulation._signals import Signal, as_signal, increasing
+from qbt.simulation._signals import Signal, as_signal, increasing, sampled
+from qbt.simulation._sparse import Mass
+from qbt.simulation._stepping import Equation, stepped
 
 _STIFF = 1e5  # ‖A‖ times the duration, beyond which an implicit method is the default
+PATIENCE = {"dopri5": 300_000, "bdf": 5000}  # steps, before a default run turns to Rosenbrock's
 
 
 class Model(ABC):
-    """x′ = A x + H(x⊗x) + Σ Nₖ x uₖ + B u + constant, with x = 0 at the reference point.
+    """E x′ = A x + H(x⊗x) + Σ Nₖ x uₖ + B u + constant, with x = 0 at the reference point.
 
     The integrator's state need not be x: `restrict` and `expand` go between the two.
     """
@@ -43,14 +45,37 @@ class Model(ABC):
     output_labels: tuple[str, ...]
     origin: Array  # the reference point, in the full model's original coordinates
     offset: Array  # the outputs there
+    mass: Mass | None = None
+    feedthrough: Array | None = None
+    may_stiffen = False  # whether a default run that crawls is repeated by Rosenbrock's method
+
+    @property
+    def E(self) -> Any:
+        """The sparse mass matrix; None stands for the identity."""
+        return None if self.mass is None else self.mass.matrix
+
+    @property
+    def D(self) -> Array:
+        """The feed-through: y = C x + D u."""
+        if self.feedthrough is None:
+            return frozen(np.zeros((len(self.C), self.B.shape[1])))
+        return self.feedthrough
 
     def rhs(self, t: float, x: ArrayLike, u: ArrayLike | None = None) -> Array:
         """x′, with the signature that `solve_ivp` calls."""
-        return self.rate(*self._point(x, u))
+        return self.explicit(self.rate(*self._point(x, u)))
 
     def jacobian(self, t: float, x: ArrayLike, u: ArrayLike | None = None) -> Any:
-        """∂x′/∂x: sparse for a `QuadraticSystem`, else dense."""
-        return self.slope(*self._point(x, u))
+        """∂x′/∂x: sparse for a `QuadraticSystem` without E, else dense."""
+        slope = self.slope(*self._point(x, u))
+        if self.mass is None:
+            return slope
+        _memory.require(3 * len(self.B) ** 2, "the dense Jacobian E⁻¹J", "use simulate instead")
+        return self.mass.solve(slope.toarray())
+
+    def explicit(self, X: Array, transpose: bool = False) -> Array:
+        """E⁻¹ X or E⁻ᵀ X."""
+        return X if self.mass is None else self.mass.solve(X, transpose)
 
     def simulate(
         self,
@@ -66,13 +91,14 @@ class Model(ABC):
     ) -> Run:
         """Run from `t[0]`, at `x0` or at `initial`, and sample at `t`.
 
-        `u` is a constant vector, `Steps`, or samples of shape (inputs, len(t)). `states` asks for
-        the full state too. `integrator` is "dopri5", "bdf" or "radau"; by default it goes by the
-        stiffness. `atol` is 1e-10, or less if the states are tiny.
+        `u` is a constant vector, `Steps`, a function of time, or samples of shape
+        (inputs, len(t)). `states` asks for the full state too. `integrator` is "dopri5",
+        "rosenbrock", "bdf" or "radau"; by default it goes by the stiffness. `atol` is 1e-10, or
+        less if the states are tiny.
         """
         times, tolerance = increasing("t", t), tolerances(rtol, atol)
         start = self.start(initial=initial, **others)
-        signal = as_signal(u, times, self.B.shape[1])
+        signal = as_signal(u, times, self.B.shape[1], rtol)
         observer = self.observer_for(states, times)
 
         def run(tolerance: tuple[float, float]) -> Trajectories:
@@ -81,6 +107,8 @@ class Model(ABC):
         gauge = slice(0 if observer is None else len(self.C), None)
         X = self.integrate(run, *tolerance, gauge).single()
         outputs = self.outputs(X) if observer is None else X[: len(self.C)] + self.offset[:, None]
+        if self.feedthrough is not None:
+            outputs += self.feedthrough @ sampled(u, times, self.B.shape[1])
         full = self.expand(X) + self.origin[:, None] if states else None
         return Run(times, outputs, self.output_labels, full)
 
@@ -111,16 +139,30 @@ class Model(ABC):
         compiled: Any = None,
     ) -> Trajectories:
         """One run, on the right-hand side `compiled` if that is not the model's usual one."""
-        if integrator is None:
-            integrator = "bdf" if self.is_stiff(sampling.t) else "dopri5"
-        method = choice("integrator", integrator, SCIPY_METHODS)
         compiled, bounds = compiled or self.compiled(1), self.bounds(len(start))
-        if method == "dopri5" and compiled is not None:
-            return runge_kutta(compiled, start[None], sampling, [signal], bounds, tolerance)
-        rhs = self.rate if compiled is None else lambda x, u: evaluate(compiled, x, u)
-        return with_scipy(
-            method, rhs, self.run_jacobian, start, sampling, signal, bounds, tolerance
-        )
+        force = self.rate if compiled is None else lambda x, u: evaluate(compiled, x, u)
+
+        def run(method: str, **limit: int) -> Trajectories:
+            if method == "dopri5" and compiled is not None and self.mass is None:
+                return runge_kutta(
+                    compiled, start[None], sampling, [signal], bounds, tolerance, **limit
+                )
+            equation = Equation(force, self.run_jacobian, self.mass)
+            return stepped(method, equation, start, sampling, signal, bounds, tolerance, **limit)
+
+        if integrator is not None:
+            return run(choice("integrator", integrator, INTEGRATORS))
+        method = "bdf" if self.is_stiff(sampling.t) else "dopri5"
+        if not self.may_stiffen:
+            return run(method)
+        # BDF is the cheapest on a large model, but rounding or little damping can bring it to a
+        # crawl. And the quadratic term can make a run stiff though A is not.
+        in_python = compiled is None or self.mass is not None
+        first = run(method, limit=PATIENCE["bdf" if in_python else method])
+        if first.status[0] != TOO_MANY_STEPS:
+            return first
+        second = run("rosenbrock")
+        return second if second.status[0] != TOO_MANY_STEPS or method == "bdf" else run(method)
 
     def is_stiff(self, t: Array) -> bool:
         return abs(self.A).sum(axis=1).max() * (t[-1] - t[0]) > _STIFF
@@ -138,7 +180,7 @@ class Model(ABC):
         return real_array("x", x, (n,)), inputs
 
     def rate(self, x: Array, u: Array) -> Array:
-        """`rhs` without the checks."""
+        """E x′, without the checks of `rhs`."""
         return self.state_terms(x, u) + self.B @ u + self.constant
 
     def state_terms(self, x: Array, u: Array) -> Array:
@@ -146,7 +188,7 @@ class Model(ABC):
         return sum((level * (N @ x) for N, level in zip(self.N, u, strict=False)), rate)
 
     def slope(self, x: Array, u: Array) -> Any:
-        """`jacobian` without the checks."""
+        """The Jacobian of `rate`."""
         total = self.matrix() + self.quadratic_jacobian(x)
         return sum((level * N for N, level in zip(self.N, u, strict=False)), total)
 

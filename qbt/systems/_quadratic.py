@@ -9,13 +9,15 @@ from numpy.typing import ArrayLike
 
 from qbt._checks import Array, check_shape, columns, frozen, real_array
 from qbt._errors import InputError
-from qbt.simulation._signals import Steps
+from qbt.simulation._sparse import Mass
+from qbt.systems import _default_runs
 from qbt.systems._contracts import Hessian, check_hessian
+from qbt.systems._explicit import ExplicitHessian, ExplicitMatrix
 from qbt.systems._layout import Layout
 from qbt.systems._matrix import SparseStateMatrix
 from qbt.systems._memo import Memo
 from qbt.systems._sparse_tensor import SparseTensor, by_rows, read_entries
-from qbt.systems._system import System
+from qbt.systems._system import Defaults, Probe, System
 from qbt.systems._tensor_kernels import SparseQuadratic
 
 
@@ -41,6 +43,23 @@ def _bilinear(N: Any, n: int, m: int) -> tuple[sp.csr_array, ...]:
     return tuple(_square(f"N[{k}]", term, n) for k, term in enumerate(terms))
 
 
+def _mass(E: Any, n: int) -> Mass | None:
+    if E is None or not ((matrix := _square("E", E, n)) - sp.eye_array(n)).count_nonzero():
+        return None
+    matrix.sum_duplicates()
+    return Mass(matrix)
+
+
+def _feedthrough(D: Any, p: int, m: int) -> Array | None:
+    array = real_array("D", 0 if D is None else D)
+    if array.size == 1 and not array.any():
+        return None
+    if array.ndim < 2 and array.size == p * m and 1 in (p, m):
+        array = array.reshape(p, m)
+    check_shape("D", array.shape, (p, m))
+    return frozen(array) if array.any() else None
+
+
 def _labels(name: str, given: Sequence[str] | None, count: int, letter: str) -> tuple[str, ...]:
     if given is None:
         return tuple(f"{letter}{k + 1}" for k in range(count))
@@ -50,12 +69,14 @@ def _labels(name: str, given: Sequence[str] | None, count: int, letter: str) -> 
 
 
 class QuadraticSystem(System):
-    """x′ = A x + H(x⊗x) + Σ Nₖ x uₖ + B u, y = C x, x(0) = x0.
+    """E x′ = A x + H(x⊗x) + Σ Nₖ x uₖ + B u, y = C x + D u, x(0) = x0.
 
     H is a sparse or dense (n, n²) matrix, a list of (i, j, k, value) that each add
     value · x_j x_k to x_i′, or an object that meets the `Hessian` contract. The attributes
-    `A`, `B` and `constant` describe the system shifted to start at zero.
+    `A`, `B` and `constant` describe the system shifted to start at zero. E must not be singular.
     """
+
+    may_stiffen = True
 
     def __init__(
         self,
@@ -65,6 +86,8 @@ class QuadraticSystem(System):
         C: Any,
         N: Any = None,
         *,
+        E: Any = None,
+        D: Any = None,
         x0: ArrayLike | None = None,
         input_labels: Sequence[str] | None = None,
         output_labels: Sequence[str] | None = None,
@@ -81,6 +104,7 @@ class QuadraticSystem(System):
         else:
             self.hessian = SparseTensor(n, *read_entries(H, n))
         self.N = _bilinear(N, n, B.shape[1])
+        self.mass, self.feedthrough = _mass(E, n), _feedthrough(D, len(C), B.shape[1])
         self.origin = origin = np.zeros(n) if x0 is None else real_array("x0", x0, (n,))
         for k, term in enumerate(self.N):
             B[:, k] += term @ origin
@@ -89,12 +113,18 @@ class QuadraticSystem(System):
         self.constant = frozen(A @ origin + self.quadratic(origin))
         self.input_labels = _labels("input_labels", input_labels, B.shape[1], "u")
         self.output_labels = _labels("output_labels", output_labels, len(C), "y")
-        for matrix in self.A, *self.N:
+        for matrix in self.A, *self.N, *([] if self.mass is None else [self.E]):
             matrix.sum_duplicates()  # SciPy would otherwise want to sort them in place, later
             for part in matrix.data, matrix.indices, matrix.indptr:
                 frozen(part)
         self.layout, self.tensor, self.bilinear = Layout({"x": n}, "x"), self.hessian, self.N
-        self.linear, self.memo = SparseStateMatrix(self.A), Memo()
+        self.linear, self.memo = SparseStateMatrix(self.A, self.mass), Memo()
+        if self.mass is not None:
+            self.tensor = ExplicitHessian(self.hessian, self.mass)
+            self.bilinear = tuple(ExplicitMatrix(term, self.mass) for term in self.N)
+        curved = not isinstance(self.hessian, SparseTensor) or self.hessian.entries()[3].any()
+        if curved or any(term.count_nonzero() for term in self.N):
+            self.defaults = Defaults(method="empirical")  # a linear system's Gramians are exact
 
     def __repr__(self) -> str:
         (n, m), p = self.B.shape, len(self.C)
@@ -120,6 +150,12 @@ class QuadraticSystem(System):
         tensor = by_rows(n, *map(np.concatenate, zip(*terms, strict=True)))
         return SparseQuadratic(tensor, np.ones(n + m + 1))
 
+    def is_stiff(self, t: Array) -> bool:
+        if self.mass is None:
+            return super().is_stiff(t)
+        rates = abs(self.A).sum(axis=1) / abs(self.E).sum(axis=1)
+        return rates.max() * (t[-1] - t[0]) > 300  # with E, an explicit step needs solves too
+
     def observer(self) -> sp.coo_array:
         gauge = np.random.default_rng(0).standard_normal(len(self.B)) / np.sqrt(len(self.B))
         return sp.coo_array(np.vstack([self.C, gauge]))
@@ -130,17 +166,8 @@ class QuadraticSystem(System):
     def expand(self, X: Array) -> Array:
         return X
 
-    def probes(self) -> list[dict[str, Any]]:
-        """A unit step and a unit pulse, over five times the slowest decay time."""
-        spectrum = self.linear.spectrum()
-        rates = -spectrum.real[-spectrum.real > 1e-10 * abs(spectrum).max()]
-        duration = (
-            min(5 / rates.min(), 500 / abs(spectrum[spectrum.real < 0]).min())
-            if len(rates)
-            else 10.0
-        )
-        t, ones = np.linspace(0, duration, 251), np.ones(self.B.shape[1])
-        return [
-            {"t": t, "u": Steps([0], [ones])},
-            {"t": t, "u": Steps([0, duration / 10], [ones, 0 * ones])},
-        ]
+    def probes(self) -> list[Probe]:
+        return _default_runs.probes(self.linear, self.B.shape[1])
+
+    def training(self) -> list[Probe]:
+        return _default_runs.training(self.linear, self.forcing())

@@ -1,7 +1,8 @@
 """Reduced models: what all have, and the one with a dense quadratic term."""
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
@@ -9,15 +10,26 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import scipy.linalg
 
-from qbt._checks import Array, frozen
+from qbt._checks import Array, choice, frozen
 from qbt._errors import InputError, warn
 from qbt.io._archive import write_archive
 from qbt.io._files import PathLike, as_path, write_whole
+from qbt.simulation._integrators import (
+    INTEGRATORS,
+    Sampling,
+    Trajectories,
+    rosenbrock,
+    runge_kutta,
+)
+from qbt.simulation._runge_kutta_kernels import TOO_MANY_STEPS
+from qbt.simulation._signals import Signal
 from qbt.systems._model import Model
 from qbt.systems._pairs import coefficients, features, pack
 from qbt.systems._tensor_kernels import DenseQuadratic
 
 GROWTH = 0.1  # a mode that grows by less than this share over a run does not matter to it
+_STIFF = 3e3  # the fastest decay rate times the duration, from which Rosenbrock's method wins
+_PATIENCE = 100_000  # explicit steps, after which a default run counts as stiff after all
 _LOST_START = 0.1  # the share of an initial state that may lie outside the basis unremarked
 _OTHER_FORMATS = ".mat .m .csv .json .h5 .hdf5 .npy .txt .xlsx .png .pdf .svg .raw .dyr".split()  # noqa: SIM905
 
@@ -39,7 +51,7 @@ class Record:
 class ReducedModel(Model):
     """A small quadratic model, made by `reduce` or `load`.
 
-    `A`, `H`, `B`, `C`, `N` and `constant` are its arrays, and the full state is about `V @ x`.
+    `A`, `H`, `B`, `C`, `D`, `N` and `constant` are its arrays, and the full state is about `V @ x`.
     """
 
     kind: ClassVar[str] = "dense"
@@ -66,7 +78,7 @@ class ReducedModel(Model):
         self.A, self.B, self.C = (self.arrays[name] for name in "ABC")
         self.N = tuple(self.arrays.get("N", ()))
         self.constant, self.offset = self.arrays["constant"], self.arrays["offset"]
-        self.origin = self.arrays["origin"]
+        self.origin, self.feedthrough = self.arrays["origin"], self.arrays.get("D")
         self.input_labels, self.output_labels = record.input_labels, record.output_labels
         self.coefficients = self.pack()
 
@@ -130,7 +142,8 @@ class ReducedModel(Model):
         import scipy.io
 
         vectors = {"constant": self.constant, "x0": self.origin, "y0": self.offset}
-        content = {name: getattr(self, name) for name in "AHBCVW"} | vectors
+        content = {name: getattr(self, name) for name in "AHBCDVW"} | vectors
+        content["E"] = np.eye(len(self.A))
         content["N"] = np.stack(self.N, axis=2) if self.N else np.zeros((0, 0))
         content["input_labels"] = np.array(self.input_labels, dtype=object)
         content["output_labels"] = np.array(self.output_labels, dtype=object)
@@ -149,6 +162,64 @@ class ReducedModel(Model):
     def compiled(self, lanes: int) -> Any:
         space = features(lanes, self.coefficients)
         return DenseQuadratic(self.coefficients, len(self.N), space, np.empty(2 * len(self.A)))
+
+    def advance(
+        self,
+        start: Array,
+        sampling: Sampling,
+        signal: Signal,
+        tolerance: tuple[float, float],
+        integrator: str | None = None,
+        compiled: Any = None,
+    ) -> Trajectories:
+        compiled = compiled or self.compiled(1)
+        name = None if integrator is None else choice("integrator", integrator, INTEGRATORS)
+        if isinstance(compiled, DenseQuadratic) and name in (None, "rosenbrock"):
+            return self.advance_all(start[None], sampling, [signal], tolerance, compiled, name)
+        return super().advance(start, sampling, signal, tolerance, name, compiled)
+
+    def advance_all(
+        self,
+        starts: Array,
+        sampling: Sampling,
+        signals: Sequence[Signal],
+        tolerance: tuple[float, float],
+        compiled: Any,
+        integrator: str | None = None,
+    ) -> Trajectories:
+        """A run from each row of `starts`, on a compiled integrator."""
+        bounds = self.bounds(starts.shape[1])
+
+        def stiff(rows: Any) -> Trajectories:
+            chosen = [signals[k] for k in rows]
+            return rosenbrock(
+                compiled, self._slopes, starts[rows], sampling, chosen, bounds, tolerance
+            )
+
+        explicit = functools.partial(runge_kutta, compiled, starts, sampling, signals, bounds)
+        if not isinstance(compiled, DenseQuadratic):
+            return explicit(tolerance)
+        duration, (decay, radius) = sampling.t[-1] - sampling.t[0], self._rates
+        if integrator == "rosenbrock" or decay * duration > _STIFF or self.is_stiff(sampling.t):
+            return stiff(np.arange(len(starts)))
+        result = explicit(tolerance, _PATIENCE + int(100 * radius * duration))
+        if len(late := np.flatnonzero(result.status == TOO_MANY_STEPS)):
+            for name, part in vars(stiff(late)).items():
+                getattr(result, name)[late] = part
+        return result
+
+    @functools.cached_property
+    def _rates(self) -> tuple[float, float]:
+        """The fastest decay, and the spectral radius."""
+        values = scipy.linalg.eigvals(self.A)
+        return float(-values.real.min()), float(abs(values).max())
+
+    @functools.cached_property
+    def _slopes(self) -> Array:
+        """The flattened Jacobian is (1, x, u) times this."""
+        n = len(self.A)
+        rows = [self.A.ravel(), 2 * self.H.reshape(n * n, n).T, *(N.ravel() for N in self.N)]
+        return np.ascontiguousarray(np.vstack(rows))
 
     def quadratic(self, x: Array) -> Array:
         return self.quadratic_jacobian(x) @ x / 2
@@ -194,7 +265,7 @@ class ReducedModel(Model):
     def check(cls, record: Record, arrays: Mapping[str, Array]) -> dict[str, int]:
         """Refuse arrays that do not fit together: kernels index them unchecked."""
         sizes = {"inputs": len(record.input_labels), "outputs": len(record.output_labels)}
-        for name, shape in cls.shapes.items():
+        for name, shape in (cls.shapes | ({"D": "outputs inputs"} if "D" in arrays else {})).items():
             array = arrays[name]
             found = zip(shape.split(), array.shape, strict=True)
             if any(sizes.setdefault(size, length) != length for size, length in found):

@@ -42,7 +42,10 @@ class Defaults:
 
 
 class Reducible(Protocol):
-    """x′ = A x + H(x⊗x) + Σ Nₖ x uₖ + …, as reduction sees it. The state starts at zero."""
+    """x′ = A x + H(x⊗x) + Σ Nₖ x uₖ + …, as reduction sees it: solved for x′.
+
+    The state starts at zero.
+    """
 
     layout: Layout
     """The blocks of the state, and the one whose Gramians are balanced."""
@@ -62,7 +65,10 @@ class Reducible(Protocol):
     """Where reduction keeps the system's Gramians and probe runs."""
 
     def forcing(self, apart: bool = False) -> Array:
-        """The reachability Gramian's input matrix; `apart` if constants that cancel stay apart."""
+        """The reachability Gramian's input matrix; `apart` if constants that cancel stay apart.
+
+        If there are bilinear terms, its last columns are those of their inputs.
+        """
 
     def observed(self) -> Array:
         """The observability Gramian's output matrix, transposed."""
@@ -72,6 +78,12 @@ class Reducible(Protocol):
 
     def project(self, V: Array, W: Array) -> ReducedModel:
         """The quadratic model for bases of the whole state, with WᵀV = I."""
+
+    def galerkin(self, V: Array) -> Array:
+        """The W, with WᵀV = I, that tests the system's own equations with an orthonormal V."""
+
+    def training(self) -> list[Probe]:
+        """The runs that methods learn from by default; none stands for the probes."""
 
     def probes(self) -> list[Probe]:
         """The runs on which errors are measured by default."""
@@ -100,7 +112,7 @@ class System(Model):
         return self.hessian.apply(x[:, None], x[:, None])[:, 0]
 
     def forcing(self, apart: bool = False) -> Array:
-        return np.column_stack([self.constant, self.B])
+        return self.explicit(np.column_stack([self.constant, self.B]))
 
     def observed(self) -> Array:
         return self.C.T
@@ -109,19 +121,28 @@ class System(Model):
         empty = np.zeros((len(self.B), 0))
         return empty, empty
 
+    def galerkin(self, V: Array) -> Array:
+        if self.E is None:
+            return V
+        weighted = self.E.T @ V
+        return weighted @ np.linalg.inv(V.T @ weighted)
+
+    def training(self) -> list[Probe]:
+        return []
+
     def project(self, V: Array, W: Array) -> ReducedModel:
         return ReducedModel(self.record(V.shape[1]), self.projected(V, W))
 
     def projected(self, V: Array, W: Array) -> dict[str, Array]:
         """The arrays of the Petrov-Galerkin projection."""
-        r = V.shape[1]
+        r, test = V.shape[1], np.ascontiguousarray(self.explicit(W, transpose=True))
         return {
-            "A": W.T @ (self.A @ V),
-            "H": np.asarray(self.hessian.project(W, V), dtype=float).reshape(r, r, r),
-            "B": W.T @ self.B,
+            "A": test.T @ (self.A @ V),
+            "H": np.asarray(self.hessian.project(test, V), dtype=float).reshape(r, r, r),
+            "B": test.T @ self.B,
             "C": self.C @ V,
-            "N": np.reshape([W.T @ (N @ V) for N in self.N], (-1, r, r)),
-            "constant": W.T @ self.constant,
+            "N": np.reshape([test.T @ (N @ V) for N in self.N], (-1, r, r)),
+            "constant": test.T @ self.constant,
         } | self.common(V, W)
 
     def record(self, order: int) -> Record:
@@ -130,6 +151,8 @@ class System(Model):
     def common(self, V: Array, W: Array) -> dict[str, Array]:
         """The arrays that every reduced form has."""
         reference = {"origin": self.origin, "offset": self.offset}
+        if self.feedthrough is not None:
+            reference["D"] = self.feedthrough
         return reference | {"V": V, "W": W, "singular_values": np.zeros(0)}
 
     def describe_mode(self, mode: Array) -> str:
