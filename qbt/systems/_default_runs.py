@@ -10,7 +10,8 @@ from qbt.systems._contracts import StateMatrix
 from qbt.systems._system import Probe
 
 _RTOL = 1e-5  # of training runs: their errors lie in the directions that the runs reach anyway
-_SCALES, _SAMPLES = 4, 32  # each time scale has its own even samples, and is a quarter of the next
+import os
+_SCALES, _SAMPLES = int(os.environ.get("SC",4)), int(os.environ.get("SA",32))  # each time scale has its own even samples, and is a quarter of the next
 
 
 def _duration(A: StateMatrix) -> float:
@@ -49,13 +50,13 @@ class _Sweep:
 
 def training(A: StateMatrix, forcing: Array) -> list[Probe]:
     """Sweeps of several sizes through the time scales. `forcing` is the constant, and then B."""
-    duration, m = _duration(A), forcing.shape[1] - 1
+    duration, m = float(os.environ.get("DF",1))*_duration(A), forcing.shape[1] - 1
     edges = np.append(0, duration / 4.0 ** np.arange(_SCALES)[::-1])
     t = np.append(0, np.linspace(edges[:-1], edges[1:], _SAMPLES + 1)[1:].T)
     size = abs(A.factorize(4 / duration)(forcing, False)).max()
     control = {"t": t, "rtol": _RTOL, "atol": 1e-2 * _RTOL * size or None}
     spread = np.arange(m) * (5**0.5 - 1) / 2 % 1  # no two inputs move alike
-    import os, json
+    import json
     spec = json.loads(os.environ.get("SPEC", "[[0.5,0.5,3,-0.25],[1,1,5,0],[0,0.5,4,0.25]]"))
     return [
         control | {"u": _Sweep(edges[1] / 2, middle, swing, turns * (1 + spread), 2 * np.pi * (phase + spread))}
