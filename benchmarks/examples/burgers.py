@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import qbt
-from benchmarks.examples.comparison import compare, show
+from benchmarks.examples.comparison import compare
 
 VISCOSITY = 0.05
 SIZES, ORDERS, DURATION = (300, 1500), (6, 8, 10, 14, 20), 8.0
@@ -38,5 +38,3 @@ def errors(n: int = 1500, orders: tuple[int, ...] = (5, 10, 15, 20)) -> dict:
     return compare(qbt.QuadraticSystem(*matrices(n)), t, training, test, orders)
 
 
-if __name__ == "__main__":
-    show(errors())

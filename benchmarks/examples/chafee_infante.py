@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import qbt
-from benchmarks.examples.comparison import compare, show
+from benchmarks.examples.comparison import compare
 
 SIZES, ORDERS, DURATION = (100, 500), (6, 8, 10, 14, 20), 4.0
 INPUTS = (
@@ -37,5 +37,3 @@ def errors(n: int = 500, orders: tuple[int, ...] = (5, 10, 15, 20)) -> dict:
     return compare(qbt.QuadraticSystem(*matrices(n)), t, training, test, orders)
 
 
-if __name__ == "__main__":
-    show(errors())

@@ -1,15 +1,18 @@
 """The adjoint of a system along one of its runs: what the nonlinear terms let the outputs see."""
 
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable
 
 import numpy as np
 
 from qbt._checks import Array
+from qbt._errors import ConvergenceError
 from qbt.systems._contracts import Solve
 from qbt.systems._system import Reducible
-import os
-_STEPS = int(os.environ.get("STEPS", 64))  # at most, along one run
-_RESIDUAL, _ITERATIONS = float(os.environ.get("RES", 1e-3)), 30
+
+_STEPS = 120  # at most, along one run
+_CYCLES = np.array([0, 2, 5])  # of the test signals, over a run
+_RESIDUAL, _ITERATIONS = 1e-3, 30  # of a step: only the span of the results matters
 
 
 def _gmres(apply: Callable[[Array], Array], b: Array, guess: Array) -> Array:
@@ -40,19 +43,22 @@ class Adjoint:
         self.system, self.alpha, self.observed = system, alpha, system.observed()
         self._solves: dict[float, Solve] = {}
 
-    def sweep(self, t: Array, X: Array, U: Array) -> Iterator[tuple[Array, Array]]:
-        """λ and (J − A)ᵀ λ at each step back along the states X and the inputs U."""
-        stops = np.unique(np.linspace(0, len(t) - 1, _STEPS + 1).round().astype(int))
-        rng = np.random.default_rng(0)
-        p = self.observed.shape[1]
-        cycles = np.array(eval(os.environ.get("CYC", "[0,2,5]")))
-        phases = np.zeros((p, len(cycles))) if p == 1 else rng.uniform(0, 2 * np.pi, (p, len(cycles)))
-        state = np.zeros((len(X), len(cycles)))
-        for k, later in zip(stops[-2::-1], stops[:0:-1], strict=True):
-            h = t[later] - t[k]
-            signals = np.cos(2 * np.pi * cycles * k / len(t) + phases)
-            state = self._step(state, self.observed @ signals, h, X[:, [k]], U[:, k])
-            yield state, self._bend(state, X[:, [k]], U[:, k])
+    def columns(self, t: Array, X: Array, U: Array) -> Array:
+        """G, whose GGᵀ is the mean of (J − A)ᵀλ λᵀ(J − A) along the states X and the inputs U."""
+        stops = np.linspace(len(t) - 1, 0, min(_STEPS, len(t) // 2) + 1).round().astype(int)
+        phases = np.random.default_rng(0).uniform(0, 2 * np.pi, (self.observed.shape[1], 3))
+        L, G = np.zeros((len(X), 3)), np.zeros((len(X), len(stops) - 1, 3))
+        sizes = np.zeros(G.shape[1:])
+        for step, (later, k) in enumerate(itertools.pairwise(stops)):
+            signals = np.cos(2 * np.pi * _CYCLES * k / len(t) + phases - phases[0])
+            L = self._step(L, self.observed @ signals, t[later] - t[k], X[:, [k]], U[:, k])
+            G[:, step], sizes[step] = self._bend(L, X[:, [k]], U[:, k]), np.linalg.norm(L, axis=0)
+            if not sizes[step].max() < 1e100:
+                raise ConvergenceError("the adjoint of a training run overflows; use shorter runs")
+        if sizes.any():  # where a run is unstable λ bursts, which must not drown all other times
+            usual = np.median(sizes[sizes > 0])
+            G *= usual / np.maximum(sizes, usual) / np.sqrt(sizes.size)
+        return G.reshape(len(X), -1)
 
     def _bend(self, L: Array, x: Array, u: Array) -> Array:
         """(J − A)ᵀ L"""

@@ -1,46 +1,88 @@
 """Empirical balancing: the states that runs reach, against what the outputs see along them."""
 
+from dataclasses import replace
 from typing import Any
-import os
+
 import numpy as np
 
-from qbt._checks import Array, number
-from qbt._errors import InputError
-from qbt.equations._compression import TAU, ColumnSum, compress
+from qbt import _memory
+from qbt._checks import Array
+from qbt._threads import parallel_map
+from qbt.equations import _shifts
+from qbt.equations._compression import TAU, ColumnSum
 from qbt.equations._lyapunov import Lyapunov, automatic_solver
 from qbt.reduction._adjoint import Adjoint
 from qbt.reduction._bases import Bases, Progress, balance
 from qbt.reduction._gramians import EXACT_STATES, residuals
 from qbt.reduction._probes import training_runs
-from qbt.reduction._stability import check_stability, spectral_alpha
+from qbt.reduction._stability import checked_alpha
 from qbt.systems._system import Reducible
+
+_RANK = 48  # of G in a large system; a Gramian's factor keeps four times as many columns
+_LINEAR = 1e-3  # the weight of the linear reachability Gramian, for what the runs left out
 
 
 class Empirical:
+    """R holds the states of the runs. S solves AᵀQ + QA + CᵀC + GGᵀ = 0, with G = (J − A)ᵀλ."""
+
     title, whole = 'method="empirical"', False
     options: tuple[str, ...] = ("training", "alpha")
 
     def bases(self, system: Reducible, report: Progress, **options: Any) -> Bases:
-        alpha = system.defaults.alpha or spectral_alpha(system)
-        check_stability(system, alpha)
-        n, blocks = len(system.origin), system.layout.blocks
-        runs = system.memo.get("tr", os.environ.get("SPEC"), lambda: training_runs(system, options.get("training")))
-        adjoint = Adjoint(system, alpha)
-        Xs, Gs, Ls = [], [], []
-        mode = os.environ.get("MODE", "")
-        for run, U in runs:
-            X = run.states - system.origin[:, None]
-            Xs.append(X/np.linalg.norm(X))
-            pairs = list(adjoint.sweep(run.t, X, U))
-            L, G = (np.hstack(p) for p in zip(*pairs))
-            if "n" in mode:
-                nn = np.linalg.norm(L, axis=0); med = np.median(nn)
-                G = G * np.minimum(1, med/nn); L = L*np.minimum(1, med/nn)
-            Gs.append(G / np.sqrt(G.shape[1]*len(runs))); Ls.append(L)
-        first, higher = residuals(system, alpha)
-        lyap = Lyapunov(system.linear, alpha, automatic_solver(system.linear, alpha, first), TAU, blocks)
-        S1 = lyap.solve(system.observed(), True, first, None)[0]
-        S2 = lyap.solve(np.hstack(Gs), True, higher, None)[0]
-        R1 = lyap.solve(system.forcing(), False, first, None)[0]
-        system.dbg = np.hstack(Xs), R1, S1, S2, np.hstack(Ls), runs
-        return balance(np.hstack(Xs), np.hstack([S1, S2]), system.kept())
+        alpha = checked_alpha(system, options.get("alpha", system.defaults.alpha), report)
+        if (training := options.get("training")) is not None:
+            return _bases(system, alpha, training, report)
+        return system.memo.get("empirical", alpha, lambda: _bases(system, alpha, None, report))
+
+
+def _bases(system: Reducible, alpha: float, training: Any, report: Progress) -> Bases:
+    n, rows = len(system.origin), system.layout.rows(system.layout.balanced)
+    rank = None if n <= EXACT_STATES else _RANK
+    doubles = 30 * n * (rank or n) + _shifts.doubles(system.linear)
+    _memory.require(doubles, f"empirical balancing of {n:,} states", 'try method="pod"')
+    snapshots, G = _observe_runs(system, alpha, training, rank, report)
+
+    report("Gramians", 0, 1)
+    first, higher = residuals(system, alpha)
+    solver = automatic_solver(system.linear, alpha, first)
+    lyapunov = Lyapunov(system.linear, alpha, solver, TAU, system.layout.blocks)
+    if solver == "adi":
+        _shifts.shifts(system.linear, alpha)  # on all threads, before they part
+    equations = (G, True, higher), (system.observed(), True, first), (system.forcing(), False, first)
+    bent, straight, reached = parallel_map(
+        lambda equation: lyapunov.solve(*equation, rank and 4 * rank, rows)[0], equations
+    )
+    report("Gramians", 1, 1)
+
+    # The nonlinear part counts at least as much as the linear one, on the states of the runs.
+    S = np.hstack([straight, bent * max(1.0, _ratio(straight.T @ snapshots, bent.T @ snapshots))])
+    R = np.hstack([snapshots, reached * _LINEAR * _ratio(S.T @ snapshots, S.T @ reached)])
+    del snapshots, G
+    bases = balance(R, S, system.kept())
+    return replace(bases, source="empirical Gramians", settings={"alpha": alpha, **bases.settings})
+
+
+def _observe_runs(
+    system: Reducible, alpha: float, training: Any, rank: int | None, report: Progress
+) -> tuple[Array, Array]:
+    """The balanced rows of the runs' states, and G. Each run counts the same."""
+    report("snapshots", 0, 1)
+    runs = training_runs(system, training)
+    report("snapshots", 1, 1)
+    adjoint, rows = Adjoint(system, alpha), system.layout.rows(system.layout.balanced)
+    G = ColumnSum(len(system.origin), TAU, rank and 2 * rank, system.layout.blocks)
+    snapshots, count = [], len(runs)
+    while runs:  # each run is let go once it is used
+        report("adjoint", count - len(runs), count)
+        run, U = runs.pop(0)
+        X = run.states - system.origin[:, None]
+        G.add(adjoint.columns(run.t, X, U) / np.sqrt(count))
+        snapshots.append(X[rows] / (np.linalg.norm(X[rows]) or 1.0))
+    report("adjoint", count, count)
+    return np.hstack(snapshots), G.factor()[:, :rank]
+
+
+def _ratio(above: Array, below: Array) -> float:
+    """Of two norms; one if either is zero."""
+    a, b = np.linalg.norm(above), np.linalg.norm(below)
+    return float(a / b) if a and b else 1.0

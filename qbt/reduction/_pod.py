@@ -24,8 +24,10 @@ class Pod:
         snapshots = np.hstack([run.states for run, _ in runs]) - system.origin[:, None]
         if not snapshots.any():
             raise InputError(
-                "the training runs never leave the reference point: give them an input"
+                "the training runs never leave the reference point: give them an input, or check B"
             )
+        if not (system.observed().T @ snapshots).any():
+            raise InputError("no input reaches an output in the training runs: check B and C")
         (modes, values), copies = _pymor.proper_modes(snapshots), system.layout.copies
         report("snapshots", 1, 1)
 

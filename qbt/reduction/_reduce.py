@@ -6,13 +6,13 @@ from typing import Any
 
 from qbt import _memory
 from qbt._checks import choice, integer, number
-from qbt._errors import InputError, SimulationError, held_warnings, warn
+from qbt._errors import ConvergenceError, InputError, QbtError, SimulationError, held_warnings, warn
 from qbt._threads import serial_blas
 from qbt.equations._modes import unstable_mode
 from qbt.reduction import _probes
 from qbt.reduction._bases import Bases, Progress, silent
 from qbt.reduction._gramians import Gramians
-from qbt.reduction._methods import METHODS, checked_system, chosen_method
+from qbt.reduction._methods import FIRST, METHODS, checked_system, chosen_method
 from qbt.reduction._search import Candidate, search
 from qbt.reduction._stability import ALPHA, growth, matters, studied_time
 from qbt.systems._reduced import ReducedModel, grows
@@ -30,6 +30,7 @@ def reduce(
     form: str | None = None,
     terms: int | None = None,
     alpha: float | None = None,
+    bandwidth: float | None = None,
     solver: Any = None,
     gramians: Gramians | None = None,
     training: Any = None,
@@ -39,11 +40,11 @@ def reduce(
 ) -> ReducedModel:
     """Reduce to `order`, or to a small order at which every output's error is at most `tol` (1e-3).
 
-    `method` is "balanced", "ritschel" or "pod". `form` is "quadratic", or another that the system
-    offers. `terms`, `alpha` and `solver` go to `qbt.gramians`, unless its result is passed as
-    `gramians`. `training` (for POD) and `probes` (for the error) list runs, each a dict of
-    `simulate`'s arguments. With an order, the error is measured only if `measure` is set or there
-    are `probes`.
+    `method` is "balanced", "ritschel", "empirical" or "pod". `form` is "quadratic", or another that
+    the system offers. `terms`, `alpha`, `bandwidth` and `solver` go to `qbt.gramians`, unless its
+    result is passed as `gramians`. `training` (for the last two methods) and `probes` (for the
+    error) list runs, each a dict of `simulate`'s arguments. With an order, the error is measured
+    only if `measure` is set or there are `probes`.
     """
     full, report = checked_system(system), progress or silent
     if order is not None and tol is not None:
@@ -51,33 +52,88 @@ def reduce(
     tol = DEFAULT_TOL if tol is None else number("tol", tol)
     if gramians is not None and not isinstance(gramians, Gramians):
         raise InputError("gramians must be the result of qbt.gramians")
-    given = {"terms": terms, "alpha": alpha, "solver": solver, "gramians": gramians}
-    options = {k: v for k, v in (given | {"training": training}).items() if v is not None}
-    method = chosen_method(full, gramians.method if gramians and not method else method, options)
-    form, shape = _form(full, form, method)
-    if order is not None:
-        order = integer("order", order)
-        _require_memory(full, order, shape, METHODS[method].whole)
+    given = {"terms": terms, "alpha": alpha, "bandwidth": bandwidth, "solver": solver}
+    given |= {"gramians": gramians, "training": training}
+    options = {k: v for k, v in given.items() if v is not None}
+    name = chosen_method(full, gramians.method if gramians and not method else method, options)
+    order = None if order is None else integer("order", order)
+    job = _Job(full, order, tol, form, probes, measure or probes is not None, report)
     with serial_blas():
-        bases = METHODS[method].bases(full, report, **options)
-        maker = _Maker(full, bases, shape)
+        if method is None and not options and name != FIRST:
+            found = job.with_fallback(name)
+        else:
+            found = job.run(name, options)
+    for message in found.warnings:
+        warn(message)
+    return found.model
+
+
+@dataclass(frozen=True)
+class _Job:
+    """What the user asked of `reduce`, apart from the method."""
+
+    system: Reducible
+    order: int | None
+    tol: float
+    form: str | None
+    probes: Any
+    measure: bool
+    report: Progress
+
+    def run(self, method: str, options: dict[str, Any]) -> Candidate:
+        system, order, report = self.system, self.order, self.report
+        form, shape = _form(system, self.form, method)
+        if order is not None:
+            _require_memory(system, order, shape, METHODS[method].whole)
+        bases = METHODS[method].bases(system, report, **options)
+        maker = _Maker(system, bases, shape)
         if order is not None:
             report("projection", 0, 1)
             found = maker.candidate(_available(bases, order))
             report("projection", 1, 1)
-        if order is None or measure or probes is not None:
+        if order is None or self.measure:
             report("full model", 0, 1)
-            runs = _probes.references(full, probes)
+            runs = _probes.references(system, self.probes)
             report("full model", 1, 1)
             if order is None:
-                limits = shape.highest, _advice(full, shape)
-                found = search(bases, lambda r: maker.candidate(r, runs), tol, *limits, report)
+                limits = self.tol, shape.highest, _advice(system, shape)
+                found = search(bases, lambda r: maker.candidate(r, runs), *limits, report)
             else:
                 report("reduced model", 0, 1)
                 found.errors = _probes.errors(found.model, runs)
                 report("reduced model", 1, 1)
-    settings = {"method": method, "form": form, **bases.settings}
-    return _finished(found, bases, settings | ({"tol": tol} if order is None else {}))
+        settings = {"method": method, "form": form, **bases.settings}
+        return _finished(found, bases, settings | ({"tol": self.tol} if order is None else {}))
+
+    def with_fallback(self, method: str) -> Candidate:
+        """By a method that the user did not name; or by the first, if only that does well."""
+        found, flaw = self._tried(method)
+        if isinstance(found, Candidate) and not flaw:
+            return found
+        other, its_flaw = self._tried(FIRST)
+        if isinstance(found, Candidate) and its_flaw:
+            return found
+        if isinstance(other, QbtError):
+            raise found if isinstance(found, ConvergenceError) else other
+        other.warnings.append(
+            f'the method "{FIRST}" is used, since "{method}" fails here: {flaw}. Pass training '
+            "runs like those that you will make, or name the method"
+        )
+        return other
+
+    def _tried(self, method: str) -> tuple[Candidate | QbtError, str]:
+        """A method's result, with all its warnings held back, and what is wrong with it."""
+        with held_warnings() as messages:
+            try:
+                found = self.run(method, {})
+            except QbtError as error:
+                return error, str(error).split(";")[0]
+        found.warnings[:0] = messages
+        if found.unstable:
+            return found, f"its model of order {found.model.order} is unstable"
+        if found.model.order < min(self.order or 0, len(self.system.origin)):
+            return found, f"it has no order above {found.model.order}"
+        return found, ""
 
 
 def _form(system: Reducible, name: str | None, method: str) -> tuple[str, Form]:
@@ -145,9 +201,7 @@ class _Maker:
         return 0.0 if mode is None else mode[0].real
 
 
-def _finished(found: Candidate, bases: Bases, settings: dict[str, Any]) -> ReducedModel:
-    for message in found.warnings:
-        warn(message)
+def _finished(found: Candidate, bases: Bases, settings: dict[str, Any]) -> Candidate:
     changes: dict[str, Any] = {"settings": {**found.model.settings, **settings}}
     if found.errors is not None:
         if found.errors.pooled == math.inf:
@@ -156,4 +210,5 @@ def _finished(found: Candidate, bases: Bases, settings: dict[str, Any]) -> Reduc
                 "try another order, or a tolerance"
             )
         changes |= {"error": found.errors.pooled, "errors": tuple(found.errors.each.tolist())}
-    return found.model.changed({"singular_values": bases.singular_values}, **changes)
+    found.model = found.model.changed({"singular_values": bases.singular_values}, **changes)
+    return found

@@ -10,8 +10,9 @@ from qbt.systems._contracts import StateMatrix
 from qbt.systems._system import Probe
 
 _RTOL = 1e-5  # of training runs: their errors lie in the directions that the runs reach anyway
-import os
-_SCALES, _SAMPLES = int(os.environ.get("SC",4)), int(os.environ.get("SA",32))  # each time scale has its own even samples, and is a quarter of the next
+_SCALES = range(4, 11)  # how many time scales a training run may have, each a quarter of the next
+#: The middle, the swing, the turns and the phase of each training run's input.
+_SWEEPS = (0.5, 0.5, 3, -0.25), (1.0, 1.0, 5, 0.0), (0.0, 0.5, 4, 0.25)
 
 
 def _duration(A: StateMatrix) -> float:
@@ -48,17 +49,29 @@ class _Sweep:
         return (self.middle + self.swing * np.sin(angles)).T
 
 
-def training(A: StateMatrix, forcing: Array) -> list[Probe]:
-    """Sweeps of several sizes through the time scales. `forcing` is the constant, and then B."""
-    duration, m = float(os.environ.get("DF",1))*_duration(A), forcing.shape[1] - 1
-    edges = np.append(0, duration / 4.0 ** np.arange(_SCALES)[::-1])
-    t = np.append(0, np.linspace(edges[:-1], edges[1:], _SAMPLES + 1)[1:].T)
-    size = abs(A.factorize(4 / duration)(forcing, False)).max()
+def _time_scales(A: StateMatrix, forcing: Array, C: Array, duration: float) -> tuple[Array, float]:
+    """Times from zero to `duration`, the first so short that the linear part's outputs have
+    hardly begun to move; and the size of its states.
+    """
+    gains, size = [], 0.0
+    for count in range(1, _SCALES.stop):
+        X = A.factorize(4.0**count / duration)(forcing, False)
+        gains.append(np.linalg.norm(C @ X))
+        size = size or abs(X).max()
+        if count in _SCALES and gains[-1] <= 0.2 * max(gains):
+            break
+    return np.append(0, duration / 4.0 ** np.arange(count)[::-1]), size
+
+
+def training(A: StateMatrix, forcing: Array, C: Array) -> list[Probe]:
+    """Sweeps of three sizes through the time scales. `forcing` is the constant, and then B."""
+    edges, size = _time_scales(A, forcing, C, 2 * _duration(A))
+    each = (240 if len(forcing) <= 20_000 else 120) // (len(edges) - 1)
+    t = np.append(0, np.linspace(edges[:-1], edges[1:], each + 1)[1:].T)
     control = {"t": t, "rtol": _RTOL, "atol": 1e-2 * _RTOL * size or None}
-    spread = np.arange(m) * (5**0.5 - 1) / 2 % 1  # no two inputs move alike
-    import json
-    spec = json.loads(os.environ.get("SPEC", "[[0.5,0.5,3,-0.25],[1,1,5,0],[0,0.5,4,0.25]]"))
-    return [
-        control | {"u": _Sweep(edges[1] / 2, middle, swing, turns * (1 + spread), 2 * np.pi * (phase + spread))}
-        for middle, swing, turns, phase in spec
-    ]
+    spread = np.arange(forcing.shape[1] - 1) * (5**0.5 - 1) / 2 % 1  # no two inputs move alike
+    sweeps = (
+        _Sweep(edges[1] / 2, middle, swing, turns * (1 + spread), 2 * np.pi * (phase + spread))
+        for middle, swing, turns, phase in _SWEEPS
+    )
+    return [control | {"u": sweep} for sweep in sweeps]

@@ -47,7 +47,7 @@ class Model(ABC):
     offset: Array  # the outputs there
     mass: Mass | None = None
     feedthrough: Array | None = None
-    may_stiffen = False  # whether a default run that crawls is repeated by Rosenbrock's method
+    exact_jacobian = False  # whether `run_jacobian` is, as Rosenbrock's method needs
 
     @property
     def E(self) -> Any:
@@ -151,9 +151,12 @@ class Model(ABC):
             return stepped(method, equation, start, sampling, signal, bounds, tolerance, **limit)
 
         if integrator is not None:
-            return run(choice("integrator", integrator, INTEGRATORS))
+            method = choice("integrator", integrator, INTEGRATORS)
+            if method == "rosenbrock" and not self.exact_jacobian:
+                raise InputError('this model has no exact Jacobian for "rosenbrock": use "radau"')
+            return run(method)
         method = "bdf" if self.is_stiff(sampling.t) else "dopri5"
-        if not self.may_stiffen:
+        if not self.exact_jacobian:
             return run(method)
         # BDF is the cheapest on a large model, but rounding or little damping can bring it to a
         # crawl. And the quadratic term can make a run stiff though A is not.

@@ -12,11 +12,12 @@ from qbt._errors import InputError
 from qbt.simulation._sparse import Mass
 from qbt.systems import _default_runs
 from qbt.systems._contracts import Hessian, check_hessian
+from qbt.systems._entries import read_entries
 from qbt.systems._explicit import ExplicitHessian, ExplicitMatrix
 from qbt.systems._layout import Layout
 from qbt.systems._matrix import SparseStateMatrix
 from qbt.systems._memo import Memo
-from qbt.systems._sparse_tensor import SparseTensor, by_rows, read_entries
+from qbt.systems._sparse_tensor import SparseTensor, by_rows
 from qbt.systems._system import Defaults, Probe, System
 from qbt.systems._tensor_kernels import SparseQuadratic
 
@@ -76,7 +77,7 @@ class QuadraticSystem(System):
     `A`, `B` and `constant` describe the system shifted to start at zero. E must not be singular.
     """
 
-    may_stiffen = True
+    exact_jacobian = True
 
     def __init__(
         self,
@@ -170,4 +171,7 @@ class QuadraticSystem(System):
         return _default_runs.probes(self.linear, self.B.shape[1])
 
     def training(self) -> list[Probe]:
-        return _default_runs.training(self.linear, self.forcing())
+        def runs() -> list[Probe]:
+            return _default_runs.training(self.linear, self.forcing(), self.C)
+
+        return self.memo.get("training", None, runs)

@@ -174,7 +174,7 @@ class ReducedModel(Model):
     ) -> Trajectories:
         compiled = compiled or self.compiled(1)
         name = None if integrator is None else choice("integrator", integrator, INTEGRATORS)
-        if isinstance(compiled, DenseQuadratic) and name in (None, "rosenbrock"):
+        if self._is_plain(compiled) and name in (None, "rosenbrock"):
             return self.advance_all(start[None], sampling, [signal], tolerance, compiled, name)
         return super().advance(start, sampling, signal, tolerance, name, compiled)
 
@@ -197,7 +197,7 @@ class ReducedModel(Model):
             )
 
         explicit = functools.partial(runge_kutta, compiled, starts, sampling, signals, bounds)
-        if not isinstance(compiled, DenseQuadratic):
+        if not self._is_plain(compiled):
             return explicit(tolerance)
         duration, (decay, radius) = sampling.t[-1] - sampling.t[0], self._rates
         if integrator == "rosenbrock" or decay * duration > _STIFF or self.is_stiff(sampling.t):
@@ -207,6 +207,10 @@ class ReducedModel(Model):
             for name, part in vars(stiff(late)).items():
                 getattr(result, name)[late] = part
         return result
+
+    def _is_plain(self, compiled: Any) -> bool:
+        """Whether a right-hand side is that of the arrays A, H and N, and nothing more."""
+        return isinstance(compiled, DenseQuadratic) and compiled.coefficients is self.coefficients
 
     @functools.cached_property
     def _rates(self) -> tuple[float, float]:

@@ -1,12 +1,9 @@
 """A quadratic term held by its non-zeros."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
-from qbt._checks import Array, check_shape, real_array
-from qbt._errors import InputError, warn
+from qbt._checks import Array
 from qbt._threads import parallel_ranges
 from qbt.systems import _tensor_kernels as kernels
 from qbt.systems._contracts import BuiltInHessian
@@ -21,42 +18,6 @@ def by_rows(size: int, i: Array, j: Array, k: Array, values: Array) -> kernels.E
     sums = np.add.reduceat(values[order], new) if len(new) else np.zeros(0)
     starts = np.searchsorted(i[new], np.arange(size + 1))
     return kernels.Entries(starts, j[new].astype(np.uint64), k[new].astype(np.uint64), sums)
-
-
-def read_entries(H: Any, n: int) -> tuple[Array, Array, Array, Array]:
-    """(i, j, k, value) from any of the forms that `QuadraticSystem` takes."""
-    if H is None or (isinstance(H, list | tuple) and not H):
-        H = np.zeros((0, 4))
-    if sp.issparse(H):
-        check_shape("H", H.shape, (n, n * n))
-        matrix = H.tocoo()
-        j, k = np.divmod(matrix.col.astype(np.int64), n)
-        return matrix.row, j, k, real_array("H", matrix.data)
-    array = real_array("H", H)
-    if n == 2 and array.shape == (2, 4) and isinstance(H, list) and isinstance(H[0], list):
-        _warn_if_entries(array)
-    tuples = isinstance(H, list | tuple) and all(isinstance(entry, tuple) for entry in H)
-    if isinstance(H, tuple) and len(H) == 4 and array.ndim == 2 and not tuples:
-        array = array.T  # four parallel arrays
-    elif array.shape in ((n, n * n), (n, n, n)) and not (tuples and array.shape[1:] == (4,)):
-        i, j, k = np.nonzero(array.reshape(n, n, n))
-        return i, j, k, array.reshape(n, n, n)[i, j, k]
-    if array.ndim != 2 or array.shape[1] != 4:
-        raise InputError(
-            f"H must have shape ({n}, {n * n}) or be (i, j, k, value) entries, "
-            f"not of shape {array.shape}"
-        )
-    index = array[:, :3]
-    for entry in np.flatnonzero(((index % 1 != 0) | (index < 0) | (index >= n)).any(axis=1))[:1]:
-        raise InputError(f"entry {entry} of H has an index that is not from 0 to {n - 1}")
-    i, j, k = index.astype(np.int64).T
-    return i, j, k, array[:, 3]
-
-
-def _warn_if_entries(array: Array) -> None:
-    """With two states, two entries in a list of lists have the shape of the matrix."""
-    if np.isin(array[:, :3], (0, 1)).all() and array[:, 3].all():
-        warn("H is read as a 2 × 4 matrix; if it lists (i, j, k, value), write each as a tuple")
 
 
 class SparseTensor(BuiltInHessian):
