@@ -78,8 +78,21 @@ def test_from_pymor():
     np.testing.assert_allclose(
         qbt.reduce(from_pymor(lti), 4).singular_values[:4], lti.hsv()[:4], rtol=1e-6
     )
-    with pytest.raises(qbt.InputError, match="mass matrix"):
-        from_pymor(LTIModel.from_matrices(A.tocsc(), B, C, E=2 * np.eye(12)))
+
+
+def test_mass_and_feedthrough_go_both_ways():
+    A, H, B, C, N = burgers.matrices(12)
+    E, D = 2 * np.eye(12) + np.eye(12, k=1) / 2, np.array([[0.01]])
+    system = from_pymor(LTIModel.from_matrices(A.tocsc(), B, C, D, E), H, N)
+    assert np.array_equal(system.E.toarray(), E) and np.array_equal(system.D, D)
+    wanted = C @ np.linalg.solve(2j * E - A, B) + D
+    assert relative(to_lti(system).transfer_function.eval_tf(2j), wanted) < 1e-12
+    for model in system, qbt.reduce(system, 8):
+        found = to_pymor(model, 0.5, nt=50).output(input=[0.3])
+        assert relative(found, model.simulate(T[::4], [0.3]).outputs) < 1e-2
+    states = to_pymor(system, 0.5, nt=50).solve(input=[0.3]).to_numpy()
+    assert relative(states, system.simulate(T[::4], [0.3], states=True).states) < 2e-2
+    assert from_pymor(LTIModel.from_matrices(A.tocsc(), B, C, 0 * D, np.eye(12))).E is None
 
 
 @pytest.mark.parametrize("rom", [lambda: qbt.reduce(general(), 8), lambda: qbt.reduce(lifted(), 4)])

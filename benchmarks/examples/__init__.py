@@ -1,1 +1,1 @@
-"""Discretised PDEs as quadratic systems: balanced truncation against POD."""
+"""Discretised PDEs and a circuit as quadratic systems: each method on unseen inputs."""

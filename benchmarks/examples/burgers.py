@@ -29,12 +29,5 @@ def matrices(n: int = 1500) -> tuple:
     return A, H, k * np.eye(n, 1), np.eye(1, n, n - 1), [N]
 
 
-def errors(n: int = 1500, orders: tuple[int, ...] = (5, 10, 15, 20)) -> dict:
-    t = np.linspace(0, 8, 401)
-    training, test = (
-        0.5 * (np.sin(0.4 * t) ** 2 + np.sin(1.3 * t) ** 2),
-        0.5 * (1 - np.cos(2 * t)) * np.exp(-t / 8),
-    )
-    return compare(qbt.QuadraticSystem(*matrices(n)), t, training, test, orders)
-
-
+def errors(n: int = 1500, orders: tuple[int, ...] = ORDERS) -> dict:
+    return compare(qbt.QuadraticSystem(*matrices(n)), DURATION, INPUTS, orders)

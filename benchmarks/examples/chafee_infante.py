@@ -31,9 +31,5 @@ def matrices(n: int = 500) -> tuple:
     return A, H, B, C, [sp.coo_array(([2.0 * k], ([n], [0])), shape=A.shape)]
 
 
-def errors(n: int = 500, orders: tuple[int, ...] = (5, 10, 15, 20)) -> dict:
-    t = np.linspace(0, 4, 401)
-    training, test = np.sin(t) ** 2 + np.sin(2.3 * t) ** 2, (1 - np.cos(3 * t)) * np.exp(-t / 4)
-    return compare(qbt.QuadraticSystem(*matrices(n)), t, training, test, orders)
-
-
+def errors(n: int = 500, orders: tuple[int, ...] = ORDERS) -> dict:
+    return compare(qbt.QuadraticSystem(*matrices(n)), DURATION, INPUTS, orders)

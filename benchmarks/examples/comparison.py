@@ -1,39 +1,55 @@
-"""Balanced truncation against POD, on an input that POD was not trained on."""
+"""The methods against each other, on inputs that none was trained on."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 import qbt
 
-TOLERANCES = {"rtol": 1e-7, "atol": 1e-8}
+BANDWIDTH = 3.0
+METHODS = {
+    "default": {},
+    "pod": {"method": "pod"},
+    "balanced": {"method": "balanced"},
+    "bandwidth": {"bandwidth": BANDWIDTH},
+}
+Errors = dict[tuple[str, int], float]
 
 
 def compare(
     system: qbt.QuadraticSystem,
-    t: np.ndarray,
-    training: np.ndarray,
-    test: np.ndarray,
+    duration: float,
+    inputs: Sequence[Callable],
     orders: Sequence[int],
-) -> dict[tuple[str, int], float]:
-    """The relative L2 output error by method and order; infinite if a model blows up."""
-    full = system.simulate(t, test, **TOLERANCES)
-    trained = system.simulate(t, training, states=True, **TOLERANCES)
+    methods: Sequence[str] = ("balanced", "pod"),
+) -> Errors:
+    """The worst relative L2 output error by method and order; infinite if a model blows up.
+
+    POD trains on the same runs as the default method.
+    """
+    t = np.linspace(0, duration, 401)
+    references = [system.simulate(t, u, rtol=1e-9, atol=1e-11) for u in inputs]
     errors = {}
-    for method, options in {"balanced": {}, "pod": {"training": [trained]}}.items():
-        for order in orders:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", qbt.QbtWarning)  # the error speaks for itself
-                rom = qbt.reduce(system, order, method=method, **options)
-            try:
-                errors[method, order] = qbt.l2_error(rom.simulate(t, test, **TOLERANCES), full)
-            except qbt.SimulationError:
-                errors[method, order] = np.inf
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", qbt.QbtWarning)  # the errors speak for themselves
+        for name in methods:
+            options: Mapping = METHODS[name]
+            if name == "pod":  # made once, not for each order
+                runs = [system.simulate(**run, states=True) for run in system.training()]
+                options = {**options, "training": runs}
+            for order in orders:
+                rom = qbt.reduce(system, order, **options)
+                try:
+                    pairs = zip(inputs, references, strict=True)
+                    worst = max(qbt.l2_error(rom.simulate(t, u), full) for u, full in pairs)
+                except qbt.SimulationError:
+                    worst = np.inf
+                errors[name, order] = worst
     return errors
 
 
-def show(errors: dict[tuple[str, int], float]) -> None:
-    print("order  balanced       POD")
-    for order in sorted({order for _, order in errors}):
-        print(f"{order:5}  {errors['balanced', order]:8.1e}  {errors['pod', order]:8.1e}")
+def gains(errors: Errors) -> np.ndarray:
+    """POD's error over the default's, at each order."""
+    orders = [order for name, order in errors if name == "default"]
+    return np.array([errors["pod", order] / errors["default", order] for order in orders])

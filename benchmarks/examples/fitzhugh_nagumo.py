@@ -36,7 +36,11 @@ def matrices(n: int = 400) -> tuple:
     links = zip(*neighbours.coords, neighbours.data, strict=True)
     H += [(2 * n + i, i, j, 2 * value) for i, j, value in links]
     B, C = np.zeros((3 * n, 2)), np.zeros((2, 3 * n))
-    B[0, 0], B[:n, 1], B[n : 2 * n, 1] = 2 * EPSILON * (n - 1) / LENGTH * CURRENT, SOURCE / EPSILON, SOURCE
+    B[0, 0], B[:n, 1], B[n : 2 * n, 1] = (
+        2 * EPSILON * (n - 1) / LENGTH * CURRENT,
+        SOURCE / EPSILON,
+        SOURCE,
+    )
     C[0, 0] = C[1, n] = 1
     N = [sp.diags_array(2 * force, offsets=-2 * n, shape=A.shape) for force in B[:n].T]
     return A, H, B, C, N

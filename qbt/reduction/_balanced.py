@@ -39,7 +39,9 @@ class Balanced:
         if factors is None:
             factors = series(system, self, progress=report, **options)
         elif options or factors.method != self.name:
-            raise InputError("these gramians have their own method, terms, alpha, bandwidth and solver")
+            raise InputError(
+                "these gramians have their own method, terms, alpha, bandwidth and solver"
+            )
         elif not np.allclose(fingerprint(system), factors.fingerprint, 1e-8, 0):
             raise InputError("these gramians belong to another system")
         bases = balance(*factors.balanced_rows(), self.kept(system))

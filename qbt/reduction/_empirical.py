@@ -48,7 +48,11 @@ def _bases(system: Reducible, alpha: float, training: Any, report: Progress) -> 
     lyapunov = Lyapunov(system.linear, alpha, solver, TAU, system.layout.blocks)
     if solver == "adi":
         _shifts.shifts(system.linear, alpha)  # on all threads, before they part
-    equations = (G, True, higher), (system.observed(), True, first), (system.forcing(), False, first)
+    equations = (
+        (G, True, higher),
+        (system.observed(), True, first),
+        (system.forcing(), False, first),
+    )
     bent, straight, reached = parallel_map(
         lambda equation: lyapunov.solve(*equation, rank and 4 * rank, rows)[0], equations
     )

@@ -14,7 +14,12 @@ from qbt.reduction._pod import Pod
 from qbt.reduction._ritschel import Ritschel
 from qbt.systems._system import Reducible, System
 
-METHODS: dict[str, Method] = {"balanced": Balanced(), "ritschel": Ritschel(), "empirical": Empirical(), "pod": Pod(),}
+METHODS: dict[str, Method] = {
+    "balanced": Balanced(),
+    "ritschel": Ritschel(),
+    "empirical": Empirical(),
+    "pod": Pod(),
+}
 FIRST = next(iter(METHODS))  # it needs no run, so it stands in where a default method fails
 
 
@@ -62,5 +67,14 @@ def gramians(
     recipes = {name: m for name, m in METHODS.items() if isinstance(m, Balanced)}
     recipe = recipes[choice("method", method, recipes)]
     return series(
-        checked_system(system), recipe, terms, alpha, tau, residual, rank, solver, progress, bandwidth
+        checked_system(system),
+        recipe,
+        terms,
+        alpha,
+        tau,
+        residual,
+        rank,
+        solver,
+        progress,
+        bandwidth,
     )

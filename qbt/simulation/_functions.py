@@ -74,7 +74,9 @@ def _jump(u: Function, times: Array, values: Array, scale: Array) -> tuple[float
         before, after = (abs(value - left) / scale).max(), (abs(right - value) / scale).max()
         if max(before, after) < 0.6 * changes[k]:
             return None
-        a, b, left, right = (a, middle, left, value) if before > after else (middle, b, value, right)
+        a, b, left, right = (
+            (a, middle, left, value) if before > after else (middle, b, value, right)
+        )
     return a, b
 
 
@@ -103,7 +105,7 @@ def pieces(u: Function, t: Array, inputs: int, tol: float) -> tuple[Array, Array
             powers = np.pad(values[DEGREE // 2][None], ((0, DEGREE), (0, 0)))
         else:
             # Times are rounded, so values are known only to the slope times that rounding.
-            slope = np.median(abs(np.diff(values, axis=0)), axis=0) * DEGREE / (b - a)
+            slope = np.sort(abs(values[1:] - values[:-1]), axis=0)[DEGREE // 2] * DEGREE / (b - a)
             allowed = tol * scale + 8 * grain * slope
             series = _TO_CHEBYSHEV @ (values - values[0])
             fits = (abs(series[-2:]) <= 4 * allowed).all()
@@ -113,7 +115,7 @@ def pieces(u: Function, t: Array, inputs: int, tol: float) -> tuple[Array, Array
                 fitted = np.vander((looks[inside] - a) / (b - a), DEGREE + 1, True) @ powers
                 fits = (abs(fitted - seen[inside]) <= allowed).all()
             if not fits:
-                order = np.argsort(times := np.append(nodes, looks[inside]))
+                order = np.argsort(times := np.append(nodes, looks[inside]), kind="stable")
                 sides = _jump(u, times[order], np.vstack([values, seen[inside]])[order], scale)
                 before, after = sides or ((a + b) / 2,) * 2
                 waiting += [part for part in ((after, b), (a, before)) if part[0] < part[1]]

@@ -212,14 +212,13 @@ def rodas(
             _add(STAGES[stage + 1], 1.0, K, stage + 1, y)
         _copy(y, new)
         error = _size(K[7], x, new, rtol, atol)
-        if error <= 1:
+        if error <= 1 and (t[sample] < stop or (look < len(looks) and looks[look] < stop)):
             _interpolate(x, K, CHECK, weights, y)
             _input(piece, elapsed + CHECK * h, 0.0, u)
             evaluate(model, Y, U, F)
             _add(CHECK_SLOPE, -1 / h, K, len(K), f)
             _times(M, f, drift)
-            if t[sample] < stop or (look < len(looks) and looks[look] < stop):
-                error = max(error, 0.3 * _size(drift, x, new, rtol, atol))
+            error = max(error, 0.3 * _size(drift, x, new, rtol, atol))
 
         if not error <= 1:  # NaN too
             proposed, most = h * (0.9 * error**-0.25 if error < 400 else 0.2), 1.0

@@ -51,7 +51,9 @@ class Signal(NamedTuple):
 
     @classmethod
     def of(cls, knots: Array, powers: Array) -> "Signal":
-        return cls(knots, powers[:, 0], powers[:, 1], powers[:, 2:] if powers.shape[1] > 2 else None)
+        return cls(
+            knots, powers[:, 0], powers[:, 1], powers[:, 2:] if powers.shape[1] > 2 else None
+        )
 
     @property
     def powers(self) -> Array:

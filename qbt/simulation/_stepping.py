@@ -62,7 +62,13 @@ class _Rosenbrock:
     """The method of `_rosenbrock_kernels.py` for any Jacobian, with the face of a SciPy solver."""
 
     def __init__(
-        self, piece: _Piece, t: float, y: Array, end: float, h: float, tolerance: tuple[float, float]
+        self,
+        piece: _Piece,
+        t: float,
+        y: Array,
+        end: float,
+        h: float,
+        tolerance: tuple[float, float],
     ) -> None:
         self.piece, self.t, self.y, self.end, self.h = piece, t, y, end, h
         self.tolerance, self.status = tolerance, "running"

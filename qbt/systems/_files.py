@@ -85,7 +85,9 @@ def _sparse(name: str, parts: dict[str, Any], rows: int | None) -> Any:
         else:
             form = np.asarray(parts.get("format", "csr")).astype(str).item()
             entries = parts["data"], parts["indices"], parts["indptr"]
-            matrix = {"csr": sp.csr_array, "csc": sp.csc_array}[form](entries, tuple(parts["shape"]))
+            matrix = {"csr": sp.csr_array, "csc": sp.csc_array}[form](
+                entries, tuple(parts["shape"])
+            )
         matrix.check_format()
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{name} is no real sparse matrix, or lacks a part ({error})") from None

@@ -269,7 +269,9 @@ class ReducedModel(Model):
     def check(cls, record: Record, arrays: Mapping[str, Array]) -> dict[str, int]:
         """Refuse arrays that do not fit together: kernels index them unchecked."""
         sizes = {"inputs": len(record.input_labels), "outputs": len(record.output_labels)}
-        for name, shape in (cls.shapes | ({"D": "outputs inputs"} if "D" in arrays else {})).items():
+        for name, shape in (
+            cls.shapes | ({"D": "outputs inputs"} if "D" in arrays else {})
+        ).items():
             array = arrays[name]
             found = zip(shape.split(), array.shape, strict=True)
             if any(sizes.setdefault(size, length) != length for size, length in found):
