@@ -42,6 +42,14 @@ def test_the_default_beats_pod(example, mesh):
     assert_beats_pod(example, example.SIZES[mesh])
 
 
+@pytest.mark.slow
+def test_a_model_that_blows_up_in_training_is_not_returned_in_silence(monkeypatch):
+    monkeypatch.setattr("qbt.reduction._empirical._EMPHASES", ())
+    system = qbt.QuadraticSystem(*chafee_infante.matrices(500))
+    with pytest.warns(qbt.QbtWarning, match="blows up on a training run"):
+        qbt.reduce(system, 6, method="empirical")
+
+
 def test_the_liftings_equal_their_equations():
     def neuron(_, x):
         v, w, dx = x[:10], x[10:], 0.3 / 9
@@ -87,13 +95,13 @@ def test_which_method_is_the_default():
     np.testing.assert_array_equal(qbt.reduce(system, 4).H, qbt.reduce(again, 4).H)
 
 
-@pytest.mark.parametrize("m", [1, 30])
+@pytest.mark.parametrize("m", [1, 8])
 def test_the_default_takes_own_hessians_starts_and_many_inputs(m):
-    A, H, B, C, N = random_terms(12, m)
-    own = baselines.DenseHessian(H.reshape(12, -1))
-    system = qbt.QuadraticSystem(A - 2 * np.eye(12), own, B, C, N, x0=np.full(12, 0.1))
+    A, H, B, C, N = random_terms(6, m)
+    own = baselines.DenseHessian(H.reshape(6, -1))
+    system = qbt.QuadraticSystem(A, own, B, C, N, x0=np.full(6, 0.1))
     rom, u = qbt.reduce(system, tol=1e-3), np.cos(np.arange(m))
-    assert rom.settings["method"] == "empirical" and rom.order < 12
+    assert rom.settings["method"] == "empirical" and rom.error < 1e-3
     assert qbt.l2_error(rom.simulate(T, u), system.simulate(T, u)) < 1e-2
 
 

@@ -25,13 +25,14 @@ def test_rosenbrock_has_order_five(which):
     """With a loose tolerance each segment of the input is one step, once the steps have grown."""
     terms = [[-1, 2], [-2, -0.5]], [(0, 0, 1, 1.0), (1, 0, 0, -0.7)], [1, 0], [1, 1], np.eye(2) / 2
     model, errors = both(*terms)[which], []
-    for steps in 8, 16, 32:
+    for steps in 32, 64, 128:
         t = np.append(-5, np.linspace(0, 2, steps + 1))
-        found = model.simulate(t, np.maximum(t, 0), rtol=0.9, atol=10, integrator="rosenbrock")
+        loose = {"rtol": 0.9, "atol": 10, "integrator": "rosenbrock"}
+        found = model.simulate(t, np.maximum(t, 0), states=True, **loose)
         exact = solve_ivp(
             lambda t, x: model.rhs(t, x, [t]), (0, 2), [0, 0], "DOP853", rtol=1e-13, atol=1e-14
         )
-        errors.append(abs(found.outputs[0, -1] - exact.y[:, -1].sum()))
+        errors.append(np.linalg.norm(found.states[:, -1] - exact.y[:, -1]))
     assert (np.log2(np.divide(errors[:-1], errors[1:])) > 4.6).all()
 
 
@@ -50,7 +51,7 @@ def test_a_stiff_reduced_model_runs_compiled_alone_and_in_ensembles(monkeypatch)
     inputs = [chafee_infante.INPUTS[0], qbt.Steps([0.3, 1], [1, 0])]
     wanted = [rom.simulate(T, u, integrator="radau").outputs for u in inputs]
     monkeypatch.setattr("qbt.systems._model.stepped", None)
-    monkeypatch.setattr("qbt.systems._reduced.runge_kutta", None)
+    monkeypatch.setattr("qbt.systems._reduced.runge_kutta", pytest.fail)
     for u, member, outputs in zip(
         inputs, qbt.ensemble(rom, T, inputs).outputs, wanted, strict=True
     ):

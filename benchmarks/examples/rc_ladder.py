@@ -7,7 +7,7 @@ the links and z = exp(40 x) − 1, the equations are quadratic-bilinear: z′ = 
 import numpy as np
 import scipy.sparse as sp
 
-SIZES, ORDERS, DURATION = (100, 500), (6, 8, 10, 14, 20), 4.0
+SIZES, ORDERS, DURATION = (50, 200), (6, 8, 10, 14, 20), 4.0
 INPUTS = (
     lambda t: np.exp(-t),
     lambda t: (1 + np.cos(np.pi * t)) / 2,
@@ -15,7 +15,7 @@ INPUTS = (
 )
 
 
-def matrices(n: int = 500) -> tuple:
+def matrices(n: int = 200) -> tuple:
     """A, H, B, C and N for the state (x, z) of n nodes."""
     signs = np.append(1.0, -np.ones(n - 1))
     links = sp.diags_array([signs, np.ones(n - 1)], offsets=[0, -1])  # x from the nodes' voltages

@@ -16,11 +16,15 @@ _RESIDUAL, _ITERATIONS = 1e-3, 30  # of a step: only the span of the results mat
 
 
 def _gmres(apply: Callable[[Array], Array], b: Array, guess: Array) -> Array:
-    """apply(x) ≈ b, for arrays of any shape."""
+    """apply(x) ≈ b, for arrays of any shape and an `apply` near the identity.
+
+    The last residual is added to x. That sets right the tiny entries of fast states, which no
+    norm notices, but which a stiff quadratic term magnifies.
+    """
     residual = b - apply(guess)
     size, goal = np.linalg.norm(residual), _RESIDUAL * np.linalg.norm(b)
     if not size > goal:
-        return guess
+        return guess + residual
     Q, H = [residual / size], np.zeros((_ITERATIONS + 1, _ITERATIONS))
     for j in range(_ITERATIONS):
         w = apply(Q[j])
@@ -30,10 +34,11 @@ def _gmres(apply: Callable[[Array], Array], b: Array, guess: Array) -> Array:
         H[j + 1, j] = np.linalg.norm(w)
         target = size * np.eye(j + 2)[0]
         y = np.linalg.lstsq(H[: j + 2, : j + 1], target)[0]
-        if np.linalg.norm(H[: j + 2, : j + 1] @ y - target) <= goal or not H[j + 1, j]:
+        left = target - H[: j + 2, : j + 1] @ y
+        Q.append(w / (H[j + 1, j] or 1.0))
+        if np.linalg.norm(left) <= goal or not H[j + 1, j]:
             break
-        Q.append(w / H[j + 1, j])
-    return sum((weight * q for weight, q in zip(y, Q, strict=False)), guess)
+    return sum((weight * q for weight, q in zip(np.append(y, 0) + left, Q, strict=True)), guess)
 
 
 class Adjoint:

@@ -9,7 +9,7 @@ import scipy.linalg
 
 from qbt._checks import Array
 from qbt._errors import InputError
-from qbt.systems._system import Reducible
+from qbt.systems._system import Probe, Reducible
 
 #: progress(stage, done, total)
 Progress = Callable[[str, int, int], None]
@@ -25,7 +25,8 @@ def silent(stage: str, done: int, total: int) -> None:
 class Bases:
     """Nested bases: `cut(order)` gives V and W from `lowest` to `rank`, and at `full` if given.
 
-    `source` says in a word what bounds the rank, and `settings` go into the model's.
+    `source` says in a word what bounds the rank, and `settings` go into the model's. A model of a
+    given order should survive the runs `trials`; if it does not, the `variants` are tried in turn.
     """
 
     singular_values: Array
@@ -35,6 +36,8 @@ class Bases:
     cut: Callable[[int], tuple[Array, Array]]
     source: str
     settings: Mapping[str, Any] = field(default_factory=dict)
+    trials: tuple[Probe, ...] = ()
+    variants: tuple[Callable[[], "Bases"], ...] = ()
 
 
 class Method(Protocol):

@@ -1,5 +1,6 @@
 """Empirical balancing: the states that runs reach, against what the outputs see along them."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -16,9 +17,12 @@ from qbt.reduction._bases import Bases, Progress, balance
 from qbt.reduction._gramians import EXACT_STATES, residuals
 from qbt.reduction._probes import training_runs
 from qbt.reduction._stability import checked_alpha
-from qbt.systems._system import Reducible
+from qbt.simulation._signals import sampled
+from qbt.systems._system import Probe, Reducible
 
-_RANK = 48  # of G in a large system; a Gramian's factor keeps four times as many columns
+_RANK = 48  # of G in a large system; a Gramian's factor keeps twice as many columns
+_HEAVY = 1e8  # doubles of ADI's factorizations, beyond which they are not held beside the runs
+_EMPHASES = 3.0, 10.0, 0.3  # other weights of G, for an order whose model blows up
 _LINEAR = 1e-3  # the weight of the linear reachability Gramian, for what the runs left out
 
 
@@ -40,7 +44,9 @@ def _bases(system: Reducible, alpha: float, training: Any, report: Progress) -> 
     rank = None if n <= EXACT_STATES else _RANK
     doubles = 30 * n * (rank or n) + _shifts.doubles(system.linear)
     _memory.require(doubles, f"empirical balancing of {n:,} states", 'try method="pod"')
-    snapshots, G = _observe_runs(system, alpha, training, rank, report)
+    if heavy := _shifts.doubles(system.linear) > _HEAVY:
+        system.linear.memo.forget("shifts")
+    snapshots, G, trials = _observe_runs(system, alpha, training, rank, report)
 
     report("Gramians", 0, 1)
     first, higher = residuals(system, alpha)
@@ -53,37 +59,48 @@ def _bases(system: Reducible, alpha: float, training: Any, report: Progress) -> 
         (system.observed(), True, first),
         (system.forcing(), False, first),
     )
-    bent, straight, reached = parallel_map(
-        lambda equation: lyapunov.solve(*equation, rank and 4 * rank, rows)[0], equations
+    solve_all: Any = map if heavy else parallel_map
+    bent, straight, reached = solve_all(
+        lambda equation: lyapunov.solve(*equation, rank and 2 * rank, rows)[0], equations
     )
+    if heavy:
+        system.linear.memo.forget("shifts")
     report("Gramians", 1, 1)
 
     # The nonlinear part counts at least as much as the linear one, on the states of the runs.
-    S = np.hstack([straight, bent * max(1.0, _ratio(straight.T @ snapshots, bent.T @ snapshots))])
+    bent = bent * max(1.0, _ratio(straight.T @ snapshots, bent.T @ snapshots))
+    S = np.hstack([straight, bent])
     R = np.hstack([snapshots, reached * _LINEAR * _ratio(S.T @ snapshots, S.T @ reached)])
-    del snapshots, G
-    bases = balance(R, S, system.kept())
-    return replace(bases, source="empirical Gramians", settings={"alpha": alpha, **bases.settings})
+    del snapshots, G, S
+
+    def weighted(emphasis: float) -> Bases:
+        bases = balance(R, np.hstack([straight, emphasis * bent]), system.kept())
+        settings = {"alpha": alpha, **bases.settings}
+        return replace(bases, source="empirical Gramians", settings=settings)
+
+    variants = tuple(functools.partial(weighted, emphasis) for emphasis in _EMPHASES)
+    return replace(weighted(1.0), trials=trials, variants=variants)
 
 
 def _observe_runs(
     system: Reducible, alpha: float, training: Any, rank: int | None, report: Progress
-) -> tuple[Array, Array]:
-    """The balanced rows of the runs' states, and G. Each run counts the same."""
+) -> tuple[Array, Array, tuple[Probe, ...]]:
+    """The balanced rows of the runs' states, G, and the runs' probes. Each run counts the same."""
     report("snapshots", 0, 1)
     runs = training_runs(system, training)
     report("snapshots", 1, 1)
     adjoint, rows = Adjoint(system, alpha), system.layout.rows(system.layout.balanced)
     G = ColumnSum(len(system.origin), TAU, rank and 2 * rank, system.layout.blocks)
-    snapshots, count = [], len(runs)
+    snapshots, count, trials = [], len(runs), tuple(probe for probe, _ in runs if probe)
     while runs:  # each run is let go once it is used
         report("adjoint", count - len(runs), count)
-        run, U = runs.pop(0)
+        (probe, run), m = runs.pop(0), len(system.bilinear)
+        U = sampled(probe.get("u"), run.t, m) if m else np.zeros((0, len(run.t)))
         X = run.states - system.origin[:, None]
         G.add(adjoint.columns(run.t, X, U) / np.sqrt(count))
         snapshots.append(X[rows] / (np.linalg.norm(X[rows]) or 1.0))
     report("adjoint", count, count)
-    return np.hstack(snapshots), G.factor()[:, :rank]
+    return np.hstack(snapshots), G.factor()[:, :rank], trials
 
 
 def _ratio(above: Array, below: Array) -> float:

@@ -21,7 +21,7 @@ class Pod:
 
         report("snapshots", 0, 1)
         runs = training_runs(system, options.get("training"))
-        snapshots = np.hstack([run.states for run, _ in runs]) - system.origin[:, None]
+        snapshots = np.hstack([run.states for _, run in runs]) - system.origin[:, None]
         if not snapshots.any():
             raise InputError(
                 "the training runs never leave the reference point: give them an input, or check B"

@@ -12,7 +12,7 @@ from qbt._checks import Array, check_shape
 from qbt._errors import InputError, SimulationError, held_warnings
 from qbt._threads import parallel_map
 from qbt.simulation._runs import Run
-from qbt.simulation._signals import Steps, sampled
+from qbt.simulation._signals import Steps
 from qbt.systems._reduced import ReducedModel
 from qbt.systems._system import Probe, Reducible
 
@@ -97,16 +97,24 @@ def errors(model: ReducedModel, runs: list[tuple[Probe, Run]]) -> Errors:
     return Errors(float(pooled.max()), (missed / np.maximum(norms, floor)).max(axis=0))
 
 
-def training_runs(system: Reducible, training: Any) -> list[tuple[Run, Array]]:
-    """The user's runs or else the system's, with their states, and beside each its inputs.
+def survives(model: ReducedModel, trials: Iterable[Probe]) -> bool:
+    """Whether the model gets to the end of each run."""
+    try:
+        with held_warnings():
+            for probe in trials:
+                model.simulate(**probe | {"states": False, "rtol": 1e-4})
+    except SimulationError:
+        return False
+    return True
 
-    A finished `Run` does not tell its inputs, so they count as zero.
-    """
+
+def training_runs(system: Reducible, training: Any) -> list[tuple[Probe, Run]]:
+    """The user's runs or else the system's, with their states. A finished `Run` has no probe."""
     own = system.training() if training is None else []
     if training is None and not own:
         training = [probe for probe, _ in references(system)]
 
-    def with_states(item: Any) -> tuple[Run, Array]:
+    def with_states(item: Any) -> tuple[Probe, Run]:
         if own:
             probe, run = _tamed(system, item | {"states": True})
         elif isinstance(item, Run):
@@ -117,8 +125,6 @@ def training_runs(system: Reducible, training: Any) -> list[tuple[Run, Array]]:
         if run.states is None:
             raise InputError("a training run must come from simulate(..., states=True)")
         check_shape("the states of a training run", run.states.shape, (len(system.origin), None))
-        if not system.bilinear:  # only these terms need the inputs
-            return run, np.zeros((0, len(run.t)))
-        return run, sampled(probe.get("u"), run.t, len(system.bilinear))
+        return probe, run
 
     return parallel_map(with_states, own or _listed("training", training))

@@ -1,7 +1,7 @@
 """From a system to a reduced model, of a given order or of one that meets a tolerance."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from qbt import _memory
@@ -89,7 +89,7 @@ class _Job:
         maker = _Maker(system, bases, shape)
         if order is not None:
             report("projection", 0, 1)
-            found = maker.candidate(_available(bases, order))
+            found, bases = maker.surviving(_available(bases, order))
             report("projection", 1, 1)
         if order is None or self.measure:
             report("full model", 0, 1)
@@ -195,6 +195,26 @@ class _Maker:
             model = model.changed({}, growth=rate)  # longer runs will warn
         errors = None if runs is None else _probes.errors(model, runs)
         return Candidate(model, messages, unstable, errors)
+
+    def surviving(self, order: int) -> tuple[Candidate, Bases]:
+        """The model from the bases, or from the first of their variants that passes the trials."""
+        first, trials = self.candidate(order), self.bases.trials
+        if order == self.bases.full or (
+            not first.unstable and _probes.survives(first.model, trials)
+        ):
+            return first, self.bases
+        for bases in (make() for make in self.bases.variants):
+            if order <= bases.rank:
+                found = replace(self, bases=bases).candidate(order)
+                if not found.unstable and _probes.survives(found.model, trials):
+                    return found, bases
+        if not first.unstable:
+            first.unstable = True
+            first.warnings.append(
+                f"the reduced model of order {order} blows up on a training run; "
+                "try another order, or a tolerance"
+            )
+        return first, self.bases
 
     def _full_growth(self) -> float:
         mode = unstable_mode(self.system.linear, self.bases.settings.get("alpha", ALPHA))

@@ -34,7 +34,7 @@ def values_at(u: Function, times: Array, inputs: int) -> Array:
         values = real_array("u(t)", [np.ravel(result) for result in results], finite=False)
     if values.size != len(times) * inputs:
         raise InputError(
-            f"u(t) must give one value for each of the {inputs} inputs, not shape {values.shape[1:]}"
+            f"u(t) must give one value for each of the {inputs} inputs, not {values[0].size}"
         )
     values = values.reshape(len(times), inputs)
     if not (finite := np.isfinite(values).all(axis=1)).all():

@@ -20,7 +20,7 @@ def sparse_lu(matrix: Any) -> Any:
     if matrix.shape[0] > 3000:
         sizes = abs(matrix)
         if (sizes.diagonal() >= 0.1 * sizes.max(axis=0).toarray().ravel()).all():
-            return splu(matrix, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
+            return splu(matrix, "MMD_AT_PLUS_A", 0.01, 4, 8, options={"SymmetricMode": True})
     return splu(matrix)
 
 

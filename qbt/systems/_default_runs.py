@@ -9,7 +9,7 @@ from qbt.simulation._signals import Steps
 from qbt.systems._contracts import StateMatrix
 from qbt.systems._system import Probe
 
-_RTOL = 1e-5  # of training runs: their errors lie in the directions that the runs reach anyway
+_LARGE = 20_000  # states, above which training runs are coarser
 _SCALES = range(4, 11)  # how many time scales a training run may have, each a quarter of the next
 #: The middle, the swing, the turns and the phase of each training run's input.
 _SWEEPS = (0.5, 0.5, 3, -0.25), (1.0, 1.0, 5, 0.0), (0.0, 0.5, 4, 0.25)
@@ -66,9 +66,11 @@ def _time_scales(A: StateMatrix, forcing: Array, C: Array, duration: float) -> t
 def training(A: StateMatrix, forcing: Array, C: Array) -> list[Probe]:
     """Sweeps of three sizes through the time scales. `forcing` is the constant, and then B."""
     edges, size = _time_scales(A, forcing, C, 2 * _duration(A))
-    each = (240 if len(forcing) <= 20_000 else 120) // (len(edges) - 1)
+    # A run's errors lie in directions that it reaches anyway, so the tolerance can be loose.
+    samples, rtol = (240, 1e-5) if len(forcing) <= _LARGE else (120, 1e-3)
+    each = samples // (len(edges) - 1)
     t = np.append(0, np.linspace(edges[:-1], edges[1:], each + 1)[1:].T)
-    control = {"t": t, "rtol": _RTOL, "atol": 1e-2 * _RTOL * size or None}
+    control = {"t": t, "rtol": rtol, "atol": 1e-2 * rtol * size or None}
     spread = np.arange(forcing.shape[1] - 1) * (5**0.5 - 1) / 2 % 1  # no two inputs move alike
     sweeps = (
         _Sweep(edges[1] / 2, middle, swing, turns * (1 + spread), 2 * np.pi * (phase + spread))

@@ -17,6 +17,10 @@ class Memo:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Memo, ()
 
+    def forget(self, name: str) -> None:
+        with self._lock:
+            self._entries.pop(name, None)
+
     def get(self, name: str, key: Hashable, compute: Callable[[], T]) -> T:
         """The value kept under `name` if it was computed for `key`, or else a new one."""
         with self._lock:

@@ -19,7 +19,7 @@ from qbt.systems._matrix import SparseStateMatrix
 from qbt.systems._memo import Memo
 from qbt.systems._sparse_tensor import SparseTensor, by_rows
 from qbt.systems._system import Defaults, Probe, System
-from qbt.systems._tensor_kernels import SparseQuadratic
+from qbt.systems._tensor_kernels import Entries, SparseQuadratic
 
 
 def _square(name: str, value: Any, n: int | None = None) -> sp.csr_array:
@@ -120,6 +120,7 @@ class QuadraticSystem(System):
                 frozen(part)
         self.layout, self.tensor, self.bilinear = Layout({"x": n}, "x"), self.hessian, self.N
         self.linear, self.memo = SparseStateMatrix(self.A, self.mass), Memo()
+        self._terms = Memo()  # apart, since threads run the model while reduction holds `memo`
         if self.mass is not None:
             self.tensor = ExplicitHessian(self.hessian, self.mass)
             self.bilinear = tuple(ExplicitMatrix(term, self.mass) for term in self.N)
@@ -142,14 +143,19 @@ class QuadraticSystem(System):
     def compiled(self, lanes: int) -> SparseQuadratic | None:
         if not isinstance(self.hessian, SparseTensor):
             return None
-        n, m = self.B.shape
+        tensor = self._terms.get("terms", None, self._all_terms)
+        return SparseQuadratic(tensor, np.ones(sum(self.B.shape) + 1))
+
+    def _all_terms(self) -> Entries:
+        """The right-hand side as one tensor on (x, u, 1), with each pair of states once."""
+        assert isinstance(self.hessian, SparseTensor)
+        (n, m), (i, j, k, values) = self.B.shape, self.hessian.entries()
         affine = sp.hstack([self.A, sp.coo_array(np.column_stack([self.B, self.constant]))])
-        terms = [self.hessian.entries()]
+        terms = [tuple(part[j <= k] for part in (i, j, k, values * (1 + (j < k))))]
         for matrix, partner in (affine, n + m), *zip(self.N, range(n, n + m), strict=False):
             entries = sp.coo_array(matrix)
             terms.append((entries.row, entries.col, np.full(entries.nnz, partner), entries.data))
-        tensor = by_rows(n, *map(np.concatenate, zip(*terms, strict=True)))
-        return SparseQuadratic(tensor, np.ones(n + m + 1))
+        return by_rows(n, *map(np.concatenate, zip(*terms, strict=True)))
 
     def is_stiff(self, t: Array) -> bool:
         if self.mass is None:
