@@ -8,7 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 
 import qbt
-from benchmarks.examples.comparison import compare, show
+from benchmarks.examples.comparison import compare
+
+SIZES, ORDERS, DURATION = (100, 500), (6, 8, 10, 14, 20), 4.0
+INPUTS = (
+    lambda t: (1 - np.cos(3 * t)) * np.exp(-t / 4),
+    lambda t: np.sin(t) ** 2 + np.sin(2.3 * t) ** 2,
+    lambda t: (1 + np.sin(np.pi * t)) * np.exp(-t / 5),
+)
 
 
 def matrices(n: int = 500) -> tuple:
@@ -24,11 +31,5 @@ def matrices(n: int = 500) -> tuple:
     return A, H, B, C, [sp.coo_array(([2.0 * k], ([n], [0])), shape=A.shape)]
 
 
-def errors(n: int = 500, orders: tuple[int, ...] = (5, 10, 15, 20)) -> dict:
-    t = np.linspace(0, 4, 401)
-    training, test = np.sin(t) ** 2 + np.sin(2.3 * t) ** 2, (1 - np.cos(3 * t)) * np.exp(-t / 4)
-    return compare(qbt.QuadraticSystem(*matrices(n)), t, training, test, orders)
-
-
-if __name__ == "__main__":
-    show(errors())
+def errors(n: int = 500, orders: tuple[int, ...] = ORDERS) -> dict:
+    return compare(qbt.QuadraticSystem(*matrices(n)), DURATION, INPUTS, orders)

@@ -21,16 +21,18 @@ class Pod:
 
         report("snapshots", 0, 1)
         runs = training_runs(system, options.get("training"))
-        snapshots = np.hstack([run.states for run in runs]) - system.origin[:, None]
+        snapshots = np.hstack([run.states for _, run in runs]) - system.origin[:, None]
         if not snapshots.any():
             raise InputError(
-                "the training runs never leave the reference point: give them an input"
+                "the training runs never leave the reference point: give them an input, or check B"
             )
+        if not (system.observed().T @ snapshots).any():
+            raise InputError("no input reaches an output in the training runs: check B and C")
         (modes, values), copies = _pymor.proper_modes(snapshots), system.layout.copies
         report("snapshots", 1, 1)
 
         def cut(order: int) -> tuple[Array, Array]:
             V = np.ascontiguousarray(modes[:, : copies * order])
-            return V, V
+            return V, system.galerkin(V)
 
         return Bases(values, 1, -(-len(values) // copies), None, cut, "snapshots")
