@@ -14,7 +14,7 @@ from scipy.stats import spearmanr
 import qbt
 from benchmarks import study
 from benchmarks.study import PULSE, STEP, T
-from qbt.systems._reduced import DRIFT_LIMIT
+from qbt.grid._model import TRUSTED_DRIFT
 
 GRIDS = ("case118", "sm"), ("case1354pegase", "sm"), ("case_ACTIVSg2000", "en")
 
@@ -39,7 +39,7 @@ def clearing_times(count: int = 40) -> list[tuple[str, int, float, float, float]
     found = []
     for case, model in GRIDS:
         grid = study.grid(case, model)
-        buses = study.sample_faults(grid, qbt.load_case(case), count)
+        buses = study.sample_faults(grid, count)
         rows = qbt.screen(grid, buses, confirm=len(buses)).rows
         found += [(case, r.fault.bus, r.seconds, r.confirmed, r.drift) for r in rows]
     return found
@@ -79,12 +79,12 @@ def drift(picture: str = "drift.png") -> None:
     for name, good in ("rom.error below 1e-2", True), ("rom.error above 1e-2", False):
         drifts, errors = np.hstack([points for error, points in models if (error < 1e-2) == good])
         print(f"{name}: {len(drifts)} runs, rank correlation {spearmanr(drifts, errors)[0]:.2f}")
-        for low, high in itertools.pairwise((0, 0.01, 0.1, DRIFT_LIMIT, 1, np.inf)):
+        for low, high in itertools.pairwise((0, 0.01, 0.1, TRUSTED_DRIFT, 1, np.inf)):
             if len(inside := errors[(drifts >= low) & (drifts < high)]):
                 figures = f"{np.median(inside):.1e} | {inside.max():.1e} | {np.sum(inside > 0.1)}"
                 print(f"{low} to {high} | {len(inside)} | {figures}")
         axes.loglog(drifts, errors, ".", alpha=0.6, label=name)
-    axes.axvline(DRIFT_LIMIT, color="C3", label="warning")
+    axes.axvline(TRUSTED_DRIFT, color="C3", label="warning")
     axes.set(xlabel="drift of s² + c² from 1", ylabel="relative L2 output error")
     figure.legend(frameon=False, loc="outside upper center", ncols=3, fontsize="small")
     figure.savefig(picture, dpi=100)

@@ -67,7 +67,7 @@ def test_memory(record):
 
 def test_screening(race, grid):
     """Every third fault is searched on the full model: on both cores, and one after another."""
-    buses, system = study.sample_faults(grid, qbt.load_case(CASE), 20), qbt.lift(grid)
+    buses, system = study.sample_faults(grid, 20), qbt.lift(grid)
     faults = [qbt.Fault(bus) for bus in buses[::3]]
 
     def full(fault):

@@ -85,7 +85,7 @@ def test_break_even(race, case, order):
 @pytest.mark.parametrize("case", ["case118", "case1354pegase", "case_ACTIVSg2000"])
 def test_screening_break_even(race, case):
     grid = study.grid(case, "sm")
-    buses, system = study.sample_faults(grid, qbt.load_case(case), 20), qbt.lift(grid)
+    buses, system = study.sample_faults(grid, 20), qbt.lift(grid)
 
     def full():
         return parallel_map(lambda bus: qbt.critical_clearing_time(system, qbt.Fault(bus)), buses)

@@ -1,6 +1,7 @@
 """Small grids and reference data that several test files use."""
 
 import functools
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -73,3 +74,18 @@ def reference(name):
 
 def relative(found, wanted):
     return np.linalg.norm(found - wanted) / np.linalg.norm(wanted)
+
+
+def quietly(call, *arguments, **options):
+    """The result, without the warnings that are not what a test is about."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", qbt.QbtWarning)
+        return call(*arguments, **options)
+
+
+def three_area(machines="three_area.dyr", **options):
+    return quietly(qbt.swing_model, "three_area.raw", machines=machines, **options)
+
+
+def three_area_dyr():
+    return (Path(__file__).parents[1] / "cases" / "three_area.dyr").read_text(encoding="utf-8")

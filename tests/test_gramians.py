@@ -12,7 +12,7 @@ from benchmarks import baselines
 from qbt import _memory
 from qbt.equations import _pymor
 from qbt.equations._compression import ColumnSum, compress
-from qbt.reduction._gramians import lean_gramians
+from qbt.equations._lyapunov import Lyapunov
 from tests.grids import five_bus, reference, relative
 
 
@@ -58,13 +58,13 @@ def test_terms_up_to_the_fifth(form, solver, alpha):
     assert relative(factors.observability @ factors.observability.T, sum(Q.values())) < 1e-6
 
 
-def test_lean_gramians_are_the_frequency_block_of_the_dense_terms():
+def test_one_block_of_rows_is_that_of_the_dense_solution():
     grid = qbt.swing_model(five_bus(), "sm")
     system, (A, H, _) = qbt.lift(grid), baselines.lifted_matrices(grid, grid.equilibrium)
-    factors = lean_gramians(system, 2.0, rank=20, residual=1e-10)
-    P, Q = dense_terms(A - 2 * np.eye(20), H, system.B, system.C, [], 3)
-    R, S = factors.reachability_terms, factors.observability_terms
-    for Z, term in (R[1], P[1]), (R[3], P[3]), (S[1], Q[1]):
+    P, Q = dense_terms(A - 2 * np.eye(20), H, system.B, system.C, [], 1)
+    lyapunov = Lyapunov(system.linear, 2.0, "adi", 1e-16, system.layout.blocks)
+    for B, transpose, term in (system.B, False, P[1]), (system.C.T, True, Q[1]):
+        Z = lyapunov.solve(B, transpose, 1e-10, 20, slice(5, 10))[0]
         assert relative(Z @ Z.T, term[5:10, 5:10]) < 1e-6
 
 
@@ -113,10 +113,11 @@ def test_singular_values_of_the_papers_recipe(key, solver):
 def test_compression_keeps_small_rows(width):
     rng = np.random.default_rng(0)
     Z = np.vstack([rng.normal(size=(100, 5)) @ rng.normal(size=(5, width)) * s for s in (1, 1e-12)])
-    total = ColumnSum(200, 1e-14, None, 2)
+    halves = slice(100), slice(100, 200)
+    total = ColumnSum(200, 1e-14, None, halves)
     for _ in range(4):
         total.add(Z / 2)
-    for found in compress(Z, 1e-14, blocks=2), total.factor():
+    for found in compress(Z, 1e-14, blocks=halves), total.factor():
         assert found.shape[1] == 10
         assert relative(found[100:] @ found[100:].T, Z[100:] @ Z[100:].T) < 1e-12
     assert compress(np.diag([1, 1e-3, 1e-6]), 1e-8).shape[1] == 2

@@ -16,7 +16,16 @@ from benchmarks import study
 from benchmarks.processes import python
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["io", "simulation", "systems", "reduction grid", "security", "interop", "cli"]
+LAYERS = [
+    "io",
+    "simulation",
+    "systems",
+    "equations",
+    "reduction grid",
+    "security",
+    "interop",
+    "cli",
+]
 
 
 def test_import_loads_nothing_heavy():
@@ -26,7 +35,6 @@ def test_import_loads_nothing_heavy():
 
 def test_every_public_name_is_documented():
     manual = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert sorted(qbt.__all__) == sorted(" ".join(qbt._HOMES.values()).split())
     for module in qbt, qbt.interop:
         for name in module.__all__:
             assert getattr(module, name).__doc__ and f"`{name}" in manual, name

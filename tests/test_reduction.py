@@ -118,7 +118,7 @@ def test_order_from_a_tolerance():
     errors = [qbt.l2_error(tight.simulate(**probe), system.simulate(**probe)) for probe in probes]
     assert loose.order < tight.order < 54
     assert tight.error == pytest.approx(max(errors)) and tight.error <= 1e-4
-    assert qbt.reduce(system, tight.order - 1, probes=probes).error > 1e-4
+    assert qbt.reduce(system, tight.order - 1, probes=probes).errors.max() > 1e-4
     assert qbt.reduce(system, 10).error is None and qbt.reduce(system).error <= 1e-3
 
 

@@ -14,7 +14,7 @@ import qbt
 from benchmarks import accuracy, study
 from qbt.cli import main
 from qbt.grid._coupling import NetworkForm
-from qbt.security._screening import _Study
+from qbt.security._screening import _Faults
 
 BUSES = [10, 26, 65, 69, 80, 89, 59, 100]
 T = study.T[:51]
@@ -28,7 +28,7 @@ def grid():
 
 @pytest.fixture(scope="module")
 def screened(grid):
-    return qbt.screen(grid, BUSES, confirm=3)
+    return qbt.screen(grid, BUSES, order=30, confirm=3)
 
 
 @pytest.fixture(scope="module")
@@ -50,9 +50,9 @@ def test_ranked_and_close_to_the_full_model(grid, screened):
 def test_factorizations_are_shared(grid, monkeypatch):
     calls, factorize = [], NetworkForm.factorize
     monkeypatch.setattr(NetworkForm, "factorize", lambda *a: calls.append(1) or factorize(*a))
-    qbt.screen(grid, BUSES[:1])
+    qbt.screen(grid, BUSES[:1], order=30)
     once = len(calls)
-    qbt.screen(grid, BUSES[:3])
+    qbt.screen(grid, BUSES[:3], order=30)
     assert len(calls) == 2 * once > 0
 
 
@@ -70,14 +70,16 @@ def test_an_interrupted_screening_resumes(grid, screened, tmp_path, monkeypatch)
         if done == 3:
             raise KeyboardInterrupt
 
-    path, calls, reduced = tmp_path / "a.csv", [], _Study.reduced
+    path, calls, reduced = tmp_path / "a.csv", [], _Faults.reduced
     with pytest.raises(KeyboardInterrupt):
-        qbt.screen(grid, BUSES, csv=path, progress=interrupt)
-    kept = len(path.read_text().splitlines()) - 1
+        qbt.screen(grid, BUSES, order=30, csv=path, progress=interrupt)
+    assert not path.exists()
+    kept = len((tmp_path / "a.partial.csv").read_text().splitlines()) - 1
     with pytest.raises(qbt.InputError, match="unfinished screening"):
         qbt.screen(grid, BUSES, csv=path, order=10)
-    monkeypatch.setattr(_Study, "reduced", lambda *a: calls.append(1) or reduced(*a))
-    assert times(qbt.screen(grid, BUSES, csv=path)) == times(screened)
+    monkeypatch.setattr(_Faults, "reduced", lambda *a: calls.append(1) or reduced(*a))
+    assert times(qbt.screen(grid, BUSES, order=30, csv=path)) == times(screened)
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["a.csv", "a.csv.journal"]
     assert kept >= 3 and len(calls) == len(BUSES) - kept
 
 
@@ -115,7 +117,7 @@ def processes(workers):
 @pytest.mark.parametrize("pool", [ThreadPoolExecutor, processes])
 def test_any_executor(grid, screened, rom, pool):
     with pool(2) as executor:
-        assert times(qbt.screen(grid, BUSES, executor=executor)) == times(screened)
+        assert times(qbt.screen(grid, BUSES, order=30, executor=executor)) == times(screened)
         found = qbt.ensemble(rom, T, LEVELS, executor=executor).outputs
     np.testing.assert_array_equal(found, qbt.ensemble(rom, T, LEVELS).outputs)
 
@@ -138,7 +140,7 @@ def test_dask_cluster_that_loses_a_worker(grid, screened, rom, tmp_path):
                 os.kill(victim, 9)
                 ended.set()
 
-        found = qbt.screen(grid, BUSES, executor=client, progress=end_a_worker)
+        found = qbt.screen(grid, BUSES, order=30, executor=client, progress=end_a_worker)
         assert ended.is_set() and times(found) == times(screened)
         outputs = qbt.ensemble(rom, T, LEVELS, executor=client.get_executor()).outputs
         np.testing.assert_array_equal(outputs, qbt.ensemble(rom, T, LEVELS).outputs)
@@ -156,7 +158,7 @@ def test_clearing_times_of_120_faults():
 @pytest.mark.parametrize(("rate", "doubted"), [(0.01, False), (0.1, True)])
 def test_a_growing_mode_marks_the_result(monkeypatch, rate, doubted):
     grid = qbt.swing_model("case9")
-    kind = type(qbt.reduce(qbt.lift(grid), 3))
+    kind = type(qbt.reduce(qbt.lift(grid), 3, form="sampled"))
     monkeypatch.setattr(kind, "eigenvalues", lambda _: np.array([rate, -1 + 10j]))
-    (row,) = qbt.screen(grid, [7]).rows
+    (row,) = qbt.screen(grid, [7], order=3).rows
     assert (row.drift == np.inf) == ("confirm it" in row.note) == doubted

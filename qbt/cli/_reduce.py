@@ -12,8 +12,8 @@ from qbt._errors import held_warnings
 from qbt.cli import _common
 from qbt.cli._common import DEFAULT_GRID, GridOptions, Json, Several
 from qbt.io._plots import axis_label, figure, literal, picture_format
+from qbt.io.matpower._mat import read_mat
 from qbt.reduction._probes import references
-from qbt.systems._files import holds_system
 
 _PLOTTED_OUTPUTS = 6
 
@@ -77,7 +77,7 @@ def reduce(
     stages = _common.Stages()
     with stages.bars:
         swing, ports = None, (_common.split(inputs) or None, _common.split(outputs) or None)
-        if holds_system(case):
+        if _holds_system(case):
             if any(ports) or listed or grid != DEFAULT_GRID or about != "equilibrium":
                 raise qbt.InputError(
                     f"{case} is no grid, so it takes no ports, faults or grid flags"
@@ -127,6 +127,17 @@ def reduce(
         _common.print_json(report)
     else:
         _print(report, swing and _common.estimates(swing))
+
+
+def _holds_system(case: str) -> bool:
+    """Whether the file has state-space matrices. Swing parameters have an A too."""
+    path = Path(case).expanduser()
+    if path.suffix.lower() != ".mat" or not path.is_file():
+        return path.suffix.lower() == ".npz"
+    variables = read_mat(path)
+    structs = [variables, *(value for value in variables.values() if isinstance(value, dict))]
+    names = {name.lower() for struct in structs for name in struct}
+    return "a" in names and not names & {"bus", "omega_r"}
 
 
 def _sizes(grid: "qbt.SwingModel") -> dict[str, int]:

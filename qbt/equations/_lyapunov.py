@@ -49,9 +49,18 @@ class Lyapunov:
     blocks: Blocks
 
     def solve(
-        self, B: Array, transpose: bool, tol: float, rank: int | None, block: slice | None = None
+        self,
+        B: Array,
+        transpose: bool,
+        tol: float,
+        rank: int | None,
+        block: slice | None = None,
+        enough: tuple[int, float] = (0, 0.0),
     ) -> tuple[Array, float]:
-        """A compressed factor of P, or one block of its rows, and the true residual of all rows."""
+        """A compressed factor of P, or one block of its rows, and the true residual of all rows.
+
+        Where ADI is slow, it may stop after `enough[0]` solves at the residual `enough[1]`.
+        """
         from qbt.equations import _pymor
 
         B, rows = compress(B, max(self.tau, 1e-3 * tol)), block or slice(None)
@@ -72,12 +81,13 @@ class Lyapunov:
             cycle, width = shifts(self.A, self.alpha), 8 * int(np.clip(2**12 // len(B), 1, 4))
             for first in range(0, B.shape[1], width):
                 group = B[:, first : first + width]
-                if (share := tol / np.vdot(group[:, 0], group[:, 0])) < 1:
-                    _pymor.adi(self.A, self.alpha, cycle, group, transpose, share, take)
+                if (share := tol / (weight := np.vdot(group[:, 0], group[:, 0]))) < 1:
+                    early = enough[0], enough[1] / weight
+                    _pymor.adi(self.A, self.alpha, cycle, group, transpose, share, take, early)
         else:
             take(_pymor.other_solver(self.solver, self.A, self.alpha, B, transpose, tol))
         found, rounding = residual.relative()
-        if not found <= 30 * tol + min(rounding, 1e-2):
+        if not found <= 30 * tol + 3 * enough[1] + min(rounding, 1e-2):
             raise ConvergenceError(
                 f"the {'observability' if transpose else 'reachability'} equation has the true "
                 f"residual {found:.1e}, not {tol:.1e}; try an alpha above {self.alpha:g}, "

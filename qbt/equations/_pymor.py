@@ -1,5 +1,6 @@
 """The one door to pyMOR's solvers. Importing it is slow, so it is imported where it is used."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,6 +27,10 @@ with host_left_alone():
 
 MAX_STEPS = 3000
 _DIVERGED = 1e30  # growth of the residual; non-normal systems pass 1e10 and still converge
+
+
+class _Enough(Exception):
+    """Ends pyMOR's iteration early, with all its columns handed over."""
 
 
 class ShiftedOperator(Operator):
@@ -126,8 +131,12 @@ def adi(
     transpose: bool,
     tol: float,
     take: Callable[[Array], None],
+    enough: tuple[int, float] = (0, 0.0),
 ) -> None:
-    """Pass the columns of a low-rank solution to `take`, as they come."""
+    """Pass the columns of a low-rank solution to `take`, as they come.
+
+    `enough` is a number of solves, and the residual that will do after those.
+    """
     steps, size = 0, np.linalg.norm(B)
 
     def factorize(sigma: complex) -> Solve:
@@ -137,6 +146,8 @@ def adi(
             nonlocal steps
             steps += 1
             residual = (np.linalg.norm(W) / size) ** 2
+            if steps > enough[0] and residual < enough[1]:
+                raise _Enough
             if steps > MAX_STEPS or not residual < _DIVERGED:
                 raise ConvergenceError(
                     f"ADI did not converge: its residual is {residual:.1e} after "
@@ -149,7 +160,8 @@ def adi(
 
     operator = ShiftedOperator(A, -alpha, transpose, factorize=factorize)
     equation = LyapunovEquation(operator, None, operator.source.from_numpy(B))
-    _StreamingADI(tol, shifts.values, take).solve(equation)
+    with contextlib.suppress(_Enough):
+        _StreamingADI(tol, shifts.values, take).solve(equation)
 
 
 def other_solver(
