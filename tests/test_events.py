@@ -135,7 +135,7 @@ def test_screening_units(tmp_path):
     for row, nadir in zip(reduced.rows, wanted, strict=True):
         assert row.model == "reduced" and row.nadir - 60 == pytest.approx(nadir - 60, rel=0.01)
     first = next(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
-    assert (first["bus"], first["name"], first["power [MW]"]) == ("301", "MARSH G", "560.0")
+    assert (first["bus"], first["name"], first["power [MW]"][:5]) == ("101", "ALDER G", "482.0")
     assert "valves pass their limits" in first["note"]
     assert quietly(qbt.screen_units, grid, confirm=2, csv=tmp_path / "a.csv").rows == full.rows
 
@@ -217,7 +217,7 @@ def test_results_do_not_depend_on_the_base(base):
 
 @pytest.mark.parametrize("form", [None, "quadratic", "sampled"])
 def test_lost_synchronism_is_said(form):
-    fault = qbt.Fault(7)
+    fault = qbt.Fault(2)
     system = qbt.lift(qbt.swing_model("case9", machines={"D": 0.0}), faults=[fault])
     model = qbt.reduce(system, 3, form=form) if form else system
     seconds, t = qbt.critical_clearing_time(model, fault), [0, 2]

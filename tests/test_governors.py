@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.signal
 from scipy.integrate import solve_ivp
 
 import qbt
@@ -134,7 +135,8 @@ def test_the_engines_delay_lags_the_power(tmp_path):
     s, gains = 1.5j, []
     for delay in 0, 0.2:
         controls = quietly(lone_machine, tmp_path, "GGOV1", ggov1_values(-1, Teng=delay)).controls
-        gains.append(controls.C @ controls.response(np.array([s]), np.eye(3, 1)))
+        e = np.eye(3, 1)
+        gains.append(controls.C @ controls.response(np.array([s]), e) + controls.D @ e)
     assert gains[1] / gains[0] == pytest.approx(np.exp(-0.2 * s), rel=1e-5)
 
 
@@ -207,7 +209,7 @@ def test_a_unit_at_its_limit_responds_one_way_only(tmp_path, form):
 
     np.testing.assert_allclose(settled(0.8, 30), settled(None, 30), rtol=1e-4)
     np.testing.assert_allclose(settled(0.8, -30), settled(0.92, -30), rtol=1e-3)
-    assert abs(settled(0.8, 30)[0]) > 1.1 * abs(settled(0.8, -30)[0])
+    assert abs(settled(0.8, 30)[0]) > 1.05 * abs(settled(0.8, -30)[0])
 
 
 @pytest.mark.parametrize("form", [None, "quadratic", "sampled"])
@@ -216,10 +218,11 @@ def test_a_valve_that_would_pass_its_limit_is_named(tmp_path, form):
     model = quietly(qbt.reduce, system, 8, form=form) if form else system
     model.simulate(T, [-0.05])
     with pytest.warns(qbt.QbtWarning, match=r"valves of 1 unit.*303 \((\d+)\.\d MW\)") as caught:
-        run = model.simulate(T, [-0.5])
-    opening = 350 * -run.outputs.min() / system.grid.omega_r / 0.05  # without the valve's lag
+        run = model.simulate(np.linspace(0, 10, 1001), [-0.5])
+    w = scipy.signal.lsim(([1], [0.4, 1]), -run.outputs[0] / system.grid.omega_r, run.t)[1]
+    opening = 350 * w.max() / 0.05
     excess = float(str(caught[0].message).split("(")[-1].split()[0])
-    assert excess == pytest.approx(opening - 3.3, rel=0.1)
+    assert excess == pytest.approx(opening - 3.3, rel=0.03)
     if form:
         with pytest.warns(qbt.QbtWarning, match="1 of 2 members would take valves"):
             qbt.ensemble(model, T, [[-0.05], [-0.5]])

@@ -14,7 +14,10 @@ import qbt
 from benchmarks import accuracy, study
 from qbt.cli import main
 from qbt.grid._coupling import NetworkForm
+from qbt.io._files import FileLocked
+from qbt.security._journal import digest
 from qbt.security._screening import _Faults
+from tests.grids import five_bus
 
 BUSES = [10, 26, 65, 69, 80, 89, 59, 100]
 T = study.T[:51]
@@ -151,8 +154,9 @@ def test_dask_cluster_that_loses_a_worker(grid, screened, rom, tmp_path):
 
 @pytest.mark.slow
 def test_clearing_times_of_120_faults():
-    _, _, reduced, full, _ = zip(*accuracy.clearing_times(), strict=True)
-    assert len(full) >= 100 and np.isclose(reduced, full, 0, 5.5e-3).mean() >= 0.95
+    rows = accuracy.clearing_times()
+    assert len(rows) == 120
+    np.testing.assert_allclose([r.seconds for r in rows], [r.confirmed for r in rows], atol=5.5e-3)
 
 
 @pytest.mark.parametrize(("rate", "doubted"), [(0.01, False), (0.1, True)])
@@ -160,5 +164,54 @@ def test_a_growing_mode_marks_the_result(monkeypatch, rate, doubted):
     grid = qbt.swing_model("case9")
     kind = type(qbt.reduce(qbt.lift(grid), 3, form="sampled"))
     monkeypatch.setattr(kind, "eigenvalues", lambda _: np.array([rate, -1 + 10j]))
-    (row,) = qbt.screen(grid, [7], order=3).rows
-    assert (row.drift == np.inf) == ("confirm it" in row.note) == doubted
+    monkeypatch.setattr(_Faults, "_agrees", lambda *_: False)
+    (row,) = qbt.screen(grid, [2], order=3).rows
+    assert row.doubtful == ("confirm it" in row.note) == doubted
+
+
+def test_a_result_in_doubt_is_marked_or_left_to_the_full_model(monkeypatch):
+    grid, buses = study.grid("case118", "en", 0.0), [10, 26, 65, 69, 80, 89]
+    rows = qbt.screen(grid, buses, order=5, confirm=6).rows
+    wrong = [abs(row.seconds - row.confirmed) > 5.5e-3 for row in rows]
+    assert any(wrong) and all(row.doubtful for row, off in zip(rows, wrong, strict=True) if off)
+    monkeypatch.setattr("qbt.security._screening._ORDER", 5)
+    monkeypatch.setattr("qbt.security._local.local_model_cost", lambda _: 0)
+    for row, first in zip(qbt.screen(grid, buses).rows, rows, strict=True):
+        assert not row.doubtful and (row.model == "full") == first.doubtful
+
+
+def test_a_failed_screening_leaves_a_finished_table_alone(tmp_path):
+    grid, path = qbt.swing_model("case9"), tmp_path / "a.csv"
+    qbt.screen(grid, csv=path)
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+    with pytest.warns(qbt.QbtWarning, match="1 of 1 faults failed"):
+        qbt.screen(grid, [99], csv=path, horizon=2)
+    assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
+
+
+def test_a_table_that_is_open_in_a_spreadsheet_loses_nothing(tmp_path, monkeypatch):
+    def locked(table, path):
+        if path.name in ("a.csv", "a.partial.csv"):
+            raise FileLocked(f"{path} is open elsewhere")
+        write(table, path)
+
+    write = qbt.Screening.to_csv
+    monkeypatch.setattr(qbt.Screening, "to_csv", locked)
+    with pytest.warns(qbt.QbtWarning, match=r"open elsewhere. The table is in .*a\.new\.csv"):
+        qbt.screen(qbt.swing_model("case9"), csv=tmp_path / "a.csv")
+    assert len((tmp_path / "a.new.csv").read_text().splitlines()) == 4
+
+
+def test_the_journal_notices_any_change_of_the_model():
+    def named(case=None, **options):
+        return digest(qbt.swing_model(case or five_bus(), **options))
+
+    tap, table = five_bus(), {"x_d": 0.2, "H": 5.0, "R": 0.05}
+    tap["branch"][5, 8] += 1e-9
+    changes = [table | {"R": 0.04}, table | {"T": 1.0}, table | {"x_d": 0.21}, table]
+    found = [named(), named(tap), named(frequency=50), *(named(machines=m) for m in changes)]
+    assert len(set(found)) == len(found) and named() == found[0]
+    used = qbt.swing_model(five_bus(), coupling="network")
+    before = digest(used)
+    qbt.screen(used, [35], order=2)
+    assert digest(used) == before

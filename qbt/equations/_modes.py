@@ -10,7 +10,9 @@ from qbt.equations._shifts import shifts
 from qbt.systems._contracts import StateMatrix
 from qbt.systems._matrix import ritz_pairs
 
-_ARNOLDI = (10, 40)  # steps of a first look, and of a second
+_ARNOLDI = 10, 30  # steps; among many modes that hardly decay, a growing one shows late
+_RESTARTS = 4
+_AFFORDABLE = 2500  # states whose eigenvalues take a few seconds
 
 
 def noise_floor(eigenvalues: Array) -> float:
@@ -35,17 +37,22 @@ def _search(A: StateMatrix, alpha: float) -> tuple[complex, Array] | None:
         return X
 
     start = np.random.default_rng(0).standard_normal(len(A.core))
-    for steps in _ARNOLDI:  # among many modes that hardly decay, a growing one shows late
-        growth, vectors = ritz_pairs(lambda x: A.on_core(cayley, x), start, steps)
-        if not 0.8 < abs(growth).max() < 1.5:
-            break
-        start = vectors[:, abs(growth).argmax()].real + 0.1 * start / np.linalg.norm(start)
-    suspects = vectors[:, abs(growth) > 1.002]
-    if not suspects.size:
-        return None
-    quotients = np.einsum("ij,ij->j", suspects.conj(), A.on_core(A.product, suspects))
-    best = int(np.argmax(quotients.real))
-    return _refine(A, quotients[best], suspects[:, best].astype(complex))
+    swings = A.spectrum()[A.spectrum().imag > 0]
+    undamped = len(swings) > 0 and np.median(swings.real) > -0.1
+    for _ in range(_RESTARTS if undamped else 1):
+        growth, vectors = ritz_pairs(lambda x: A.on_core(cayley, x), start, _ARNOLDI[int(undamped)])
+        if not (suspects := vectors[:, abs(growth) > 1.002]).size:
+            return None
+        if undamped and len(A.core) <= _AFFORDABLE:  # many modes may grow: find the fastest
+            values = np.linalg.eigvals(A.dense_core())
+            return _refine(A, values[values.real.argmax()], start + 0j)
+        start = (vectors @ (abs(growth) / abs(growth).max()) ** 8).real
+    # Modes of different frequencies can turn alike under the transform; A tells them apart.
+    basis = scipy.linalg.orth(np.hstack([suspects.real, suspects.imag]))
+    values, mixtures = scipy.linalg.eig(basis.T @ A.on_core(A.product, basis))
+    rough = [k for k in np.argsort(-values.real) if values[k].imag >= 0][:3]
+    found = (_refine(A, values[k], basis @ mixtures[:, k] + 0j) for k in rough)
+    return max(filter(None, found), key=lambda mode: mode[0].real, default=None)
 
 
 def _inverse_on_core(A: StateMatrix, pole: complex) -> Callable[[Array], Array]:

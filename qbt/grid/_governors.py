@@ -13,7 +13,8 @@ from qbt.grid._fleet import Fleet
 from qbt.grid._governor_models import MODELS, Polynomial, Unit
 
 _AT_LIMIT = 1e-4  # of a valve's travel: the rounding of a dispatch in a file
-_SLOW = (1e-9, 0.05, 0.2j, 0.6j, 1.5j)  # where the response to the common frequency is matched
+#: The points s at which the response to an island's common frequency is matched.
+_COMMON = (1e-9, 0.05, 0.2j, 0.6j, 1.5j, 1, 3, 3j, 6j, 10)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ class Governors:
         if self.size <= count:
             return np.eye(self.size)
         common = sp.block_diag([rigid, np.eye(2 * islands)]).toarray()
-        slow = [self.response(np.full(3 * islands, point), common) for point in _SLOW]
+        slow = [self.response(np.full(3 * islands, point), common) for point in _COMMON]
         modes = self.response(s, np.pad(speeds, ((0, len(common) - n), (0, 0))))
         exact = _leading(_normalized(slow[0].real), self.size)
         rest = np.hstack(
@@ -62,7 +63,7 @@ class Governors:
         )
         rest = np.hstack([rest.real, rest.imag])
         rest -= exact @ (exact.T @ rest)
-        extra = 2 * (len(_SLOW) - 1) * exact.shape[1]
+        extra = len(_COMMON) * exact.shape[1]
         return np.linalg.qr(np.hstack([exact, _leading(rest, count + extra)]))[0]
 
 

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from qbt import _memory
 from qbt._checks import Array, choice, frozen, real_array
 from qbt._errors import InputError, held_warnings
-from qbt.equations._modes import unstable_mode
 from qbt.grid import _faults, _forcing
 from qbt.grid._coupling import NetworkForm
 from qbt.grid._dense_form import DenseGrid
@@ -29,7 +28,6 @@ from qbt.systems._layout import Layout
 from qbt.systems._memo import Memo
 from qbt.systems._system import Defaults, Form, Probe, System
 
-_ALPHA = 0.5
 _QUADRATIC = Form(QuadraticGrid.of)
 FORMS = {
     "quadratic": _QUADRATIC,
@@ -70,7 +68,7 @@ class LiftedSystem(GridModel, System):
     state is (δ − δ₀, ω, governors).
     """
 
-    defaults, forms = Defaults(alpha=_ALPHA, residuals=(1e-6, 1e-3)), FORMS
+    defaults, forms = Defaults(alpha=0.5, residuals=(1e-6, 1e-3)), FORMS
 
     def __init__(
         self,
@@ -250,11 +248,6 @@ class LiftedSystem(GridModel, System):
             run = self.simulate(**probe)
         lost = self.in_equilibrium and any("loses synchronism" in text for text in messages)
         return None if lost else run
-
-    def growth(self) -> float:
-        """The rate of the fastest growing mode, or zero."""
-        mode = unstable_mode(self.linear, _ALPHA)
-        return 0.0 if mode is None else mode[0].real
 
     def describe_mode(self, mode: Array) -> str:
         energy = self.fleet.weight * abs(mode[: len(self.z0)]) ** 2 * (self.linear.m > 0)

@@ -52,8 +52,6 @@ class SampledGrid(BlockGrid):
         K = (linear.m[:, None] * W).T @ linear.stiffness(relative, MV)[0]
         arrays = cls.linear_arrays(system, V, W, K)
         arrays["A"][r : 2 * r, :r] = K
-        if r < len(V):
-            _damp_spurious_growth(arrays["A"], r, system.growth())
 
         def fitted(states: Array, count: int) -> SampledGrid:
             found, U = _sampling.fit(system, relative, MV, W, states, count)
@@ -148,23 +146,3 @@ class SampledGrid(BlockGrid):
 
     def bounds(self, size: int) -> Array:
         return np.full(size, 1e12)
-
-
-def _damp_spurious_growth(A: Array, r: int, allowed: float) -> None:
-    """Damp, in place, the modes that grow faster than any of the full model.
-
-    With little damping, a projection can merge two modes of nearly one frequency into a growing
-    and a decaying one. Such modes take little part in the outputs, but would swamp a long run.
-    """
-    squares, shapes = np.linalg.eig(A[r : 2 * r, :r])
-    for _ in range(4):
-        values, vectors = np.linalg.eig(A)
-        if not len(wrong := np.flatnonzero(values.real > 1.1 * allowed + 1e-3)):
-            return
-        inverse, damping = np.linalg.inv(shapes), np.zeros(r)
-        modes = abs(inverse @ vectors[r : 2 * r, wrong]).argmax(axis=0)
-        np.maximum.at(damping, modes, 2.2 * (values.real[wrong] - allowed))
-        damping = np.maximum(
-            damping, damping[abs(squares[:, None] - squares.conj()).argmin(axis=0)]
-        )
-        A[r : 2 * r, r : 2 * r] -= ((shapes * damping) @ inverse).real

@@ -68,7 +68,7 @@ def frequency_response(
         island, at = np.unravel_index(abs(speeds).argmax(), speeds.shape)
         u = np.append(np.zeros(m), stages(event))
         final = _settled_speed(model, happening, u, int(island), speeds[island, -1] < 0)
-    hertz, nominal = speeds[island] / (2 * np.pi), model.fleet.omega_r / (2 * np.pi)
+    hertz, nominal = speeds[island] / (2 * np.pi), round(model.fleet.omega_r / (2 * np.pi), 9)
     final, slopes = final / (2 * np.pi), np.diff(hertz) / np.diff(t)
     if math.isnan(final):
         warn(f"the grid has no steady state after the {event}, so the frequency does not settle")
@@ -83,7 +83,7 @@ def frequency_response(
         warn(f"the frequency has not reached its nadir after {duration:g} s: raise the duration")
     return FrequencyResponse(
         float(nominal + hertz[at]), float(t[at]), float(slopes[abs(slopes).argmax()]),
-        float(nominal + final), round(nominal, 9), t, nominal + hertz, drift,
+        float(nominal + final), nominal, t, nominal + hertz, drift,
     )  # fmt: skip
 
 

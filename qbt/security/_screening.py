@@ -47,11 +47,14 @@ class _Faults(Study):
         """Any sign of doubt is put to the full model, in a run on each side of the result."""
         model = _local.local_model(self.system, [row.fault], self.order or _ORDER)
         found = search(model, row.fault, self.longest, self.horizon)
-        unstable = matters(growth(model) - 1.2 * self.system.growth(), self.duration)
-        suspect = found.drift > TRUSTED_DRIFT or found.ringing > _RINGING or not found.seconds
-        doubtful = unstable or (suspect and not self._agrees(row.fault, found.seconds))
-        drift = math.inf if unstable else found.drift
-        return replace(row, seconds=found.seconds, drift=drift, doubtful=doubtful)
+        suspect = (
+            not found.seconds
+            or found.drift > TRUSTED_DRIFT
+            or found.ringing > _RINGING
+            or matters(growth(model), self.duration)
+        )
+        doubtful = suspect and not self._agrees(row.fault, found.seconds)
+        return replace(row, seconds=found.seconds, drift=found.drift, doubtful=doubtful)
 
     def _agrees(self, fault: Fault, seconds: float) -> bool:
         trials = Trials(self.system, fault, self.horizon)
