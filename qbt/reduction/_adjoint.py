@@ -10,7 +10,8 @@ from qbt._errors import ConvergenceError
 from qbt.systems._contracts import Solve
 from qbt.systems._system import Reducible
 
-_STEPS = 120  # at most, along one run
+_STEPS, _FEWEST = 120, 20  # along one run; between the two, they go by the size of the system
+_WORK = 2e6  # steps times states
 _CYCLES = np.array([0, 2, 5])  # of the test signals, over a run
 _RESIDUAL, _ITERATIONS = 1e-3, 30  # of a step: only the span of the results matters
 
@@ -50,7 +51,8 @@ class Adjoint:
 
     def columns(self, t: Array, X: Array, U: Array) -> Array:
         """G, whose GGᵀ is the mean of (J − A)ᵀλ λᵀ(J − A) along the states X and the inputs U."""
-        stops = np.linspace(len(t) - 1, 0, min(_STEPS, len(t) // 2) + 1).round().astype(int)
+        steps = min(_STEPS, max(_FEWEST, int(_WORK / len(X))), len(t) // 2)
+        stops = np.linspace(len(t) - 1, 0, steps + 1).round().astype(int)
         phases = np.random.default_rng(0).uniform(0, 2 * np.pi, (self.observed.shape[1], 3))
         L, G = np.zeros((len(X), 3)), np.zeros((len(X), len(stops) - 1, 3))
         sizes = np.zeros(G.shape[1:])
