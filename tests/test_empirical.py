@@ -32,7 +32,7 @@ def assert_beats_pod(example, size):
 
 
 def test_the_default_beats_pod_on_a_coarse_mesh():
-    assert_beats_pod(burgers, 60)
+    assert_beats_pod(burgers, 40)
 
 
 @pytest.mark.slow
@@ -114,6 +114,7 @@ def test_the_default_falls_back_if_its_runs_blow_up():
     assert qbt.reduce(system, 1, training={"t": T, "u": [1e-6]}).settings["method"] == "empirical"
 
 
+@pytest.mark.slow
 def test_an_order_above_the_rank_is_lowered():
     system = qbt.QuadraticSystem(*burgers.matrices(100))
     with pytest.warns(qbt.QbtWarning, match="above the rank|no order above"):

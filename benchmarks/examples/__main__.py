@@ -28,7 +28,10 @@ def main(names: list[str]) -> None:
             errors = compare(system, example.DURATION, example.INPUTS, example.ORDERS, [*METHODS])
             label = f"{title}, {len(system.B):,}"
             for order in example.ORDERS:
-                cells = (f"{errors[name, order]:.1e}".replace("e-0", "e-") for name in METHODS)
+                cells = (
+                    f"{errors[name, order]:.1e}".replace("e-0", "e-").replace("e+0", "e+")
+                    for name in METHODS
+                )
                 row = " | ".join([label, str(order), *cells]).replace("| inf", "| blows up")
                 print(f"| {row} |", flush=True)
                 label = ""

@@ -61,7 +61,8 @@ def _bases(system: Reducible, alpha: float, training: Any, report: Progress) -> 
     )
     solve_all: Any = map if heavy else parallel_map
     bent, straight, reached = solve_all(
-        lambda equation: lyapunov.solve(*equation, rank and 2 * rank, rows)[0], equations
+        lambda given: lyapunov.solve(given[0], given[1], given[2], rank and 2 * rank, rows)[0],
+        equations,
     )
     if heavy:
         system.linear.memo.forget("shifts")

@@ -102,13 +102,14 @@ def survives(model: ReducedModel, trials: Iterable[Probe]) -> bool:
     try:
         with held_warnings():
             for probe in trials:
-                model.simulate(**probe | {"states": False, "rtol": 1e-4})
+                loose: Probe = {"states": False, "rtol": 1e-4}
+                model.simulate(**probe | loose)
     except SimulationError:
         return False
     return True
 
 
-def training_runs(system: Reducible, training: Any) -> list[tuple[Probe, Run]]:
+def training_runs(system: Reducible, training: Any) -> list[tuple[Probe, Any]]:
     """The user's runs or else the system's, with their states. A finished `Run` has no probe."""
     own = system.training() if training is None else []
     if training is None and not own:

@@ -106,7 +106,7 @@ def runge_kutta(
     limit: int | None = None,
 ) -> Trajectories:
     """Run each row of `starts` under its signal. A state beyond `bounds` is a blow-up."""
-    result = blank(*starts.shape, sampling)
+    result = blank(len(starts), starts.shape[1], sampling)
     first = np.cumsum([0] + [len(signal.knots) for signal in signals])
     knots = np.concatenate([signal.knots for signal in signals])
     kernels.dormand_prince(
@@ -134,7 +134,7 @@ def rosenbrock(
     tolerance: tuple[float, float],
 ) -> Trajectories:
     """`runge_kutta` for a stiff model, whose flattened Jacobian is (1, x, u) · `slopes`."""
-    result = blank(*starts.shape, sampling)
+    result = blank(len(starts), starts.shape[1], sampling)
     times = np.array(sampling.t), np.array(sampling.look_times)
     for k, signal in enumerate(signals):
         result.status[k], result.reached[k] = _rosenbrock_kernels.rodas(

@@ -141,7 +141,7 @@ def _lasts(signal: Signal) -> Array:
     widths = np.diff(signal.knots)[:, None] ** np.arange(signal.powers.shape[1])
     ends = np.einsum("kp,kpj->kj", widths, signal.powers[:-1])
     joined = (abs(ends - signal.levels[1:]) <= 1e-9 * abs(signal.levels).max(axis=0)).all(axis=1)
-    moving = signal.powers[:, 1:].any(axis=(1, 2))
+    moving = np.count_nonzero(signal.powers[:, 1:], axis=(1, 2)) > 0
     return np.flatnonzero(np.append(~(joined & moving[:-1] & moving[1:]), True))
 
 
@@ -170,7 +170,7 @@ def stepped(
     widths = np.maximum(np.diff(edges, append=np.inf), 1e-9 * abs(t).max())
     lasts = np.arange(len(signal.knots)) if method == "rosenbrock" else _lasts(signal)
     for first, last in zip(np.append(0, lasts[:-1] + 1), lasts, strict=True):
-        piece, begin, end = _Piece(equation, signal, last), edges[first], edges[last + 1]
+        piece, begin, end = _Piece(equation, signal, int(last)), edges[first], edges[last + 1]
         with np.errstate(all="ignore"):
             solver: Any = (
                 _Rosenbrock(piece, begin, x, end, h, tolerance)

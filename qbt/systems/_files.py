@@ -80,8 +80,9 @@ def _sparse(name: str, parts: dict[str, Any], rows: int | None) -> Any:
             shape = max(rows or 0, index.max(initial=0) + 1), len(starts) - 1
             matrix = sp.csc_array((np.ravel(parts.get("data", [])), index, starts), shape)
         elif "row" in parts:
-            entries = parts["data"], (parts["row"], parts["col"])
-            return sp.coo_array(entries, tuple(parts["shape"]))
+            return sp.coo_array(
+                (parts["data"], (parts["row"], parts["col"])), tuple(parts["shape"])
+            )
         else:
             form = np.asarray(parts.get("format", "csr")).astype(str).item()
             entries = parts["data"], parts["indices"], parts["indptr"]
