@@ -17,8 +17,8 @@ from qbt.systems._system import Reducible, System
 METHODS: dict[str, Method] = {
     "balanced": Balanced(),
     "ritschel": Ritschel(),
-    "empirical": Empirical(),
     "pod": Pod(),
+    "empirical": Empirical(),
 }
 FIRST = next(iter(METHODS))  # it needs no run, so it stands in where a default method fails
 

@@ -1,5 +1,6 @@
 """An input that is a function of time, as polynomial pieces that compiled code can read."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from qbt._errors import InputError
 
 DEGREE = 10
 SCAN = 4096  # evenly spaced looks at the function, so that no longer pulse is missed
-_MOST_PIECES = 100_000
+_FEWEST_PIECES, _MOST_PIECES = 12, 100_000
 
 _NODES = (1 - np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)) / 2
 _TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * _NODES - 1, DEGREE))
@@ -94,7 +95,8 @@ def pieces(u: Function, t: Array, inputs: int, tol: float) -> tuple[Array, Array
     floor, grain = 1e-2 * abs(seen).mean(axis=0) + 1e-290, np.spacing(abs(t).max())
     knots: list[float] = []
     found: list[Array] = []
-    waiting = [(t[0], t[-1])]
+    edges = np.unique(np.linspace(t[0], t[-1], _FEWEST_PIECES + 1)).tolist()
+    waiting = list(itertools.pairwise(edges))[::-1]
     while waiting:
         a, b = waiting.pop()
         nodes = np.append(a + (b - a) * _NODES[:-1], b)
