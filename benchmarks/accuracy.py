@@ -1,14 +1,15 @@
 """The accuracy figures of the docs.
 
-python -m benchmarks.accuracy machines | clearing | drift [PICTURE]
+python -m benchmarks.accuracy machines [CASE ...] | real FOLDER | fifty | clearing | drift
 """
 
+import functools
 import itertools
 import sys
 import warnings
+from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 from scipy.stats import spearmanr
 
 import qbt
@@ -19,75 +20,115 @@ from qbt.grid._model import TRUSTED_DRIFT
 GRIDS = ("case118", "sm"), ("case1354pegase", "sm"), ("case_ACTIVSg2000", "en")
 
 
-def machines() -> None:
-    """The three-machine study at order 40, against qbt's full model."""
-    for case, model in study.BOUNDS:
-        grid, errors = study.grid(case, model), []
+FORMS = "quadratic", "sampled"
+
+
+def _error(rom: qbt.ReducedModel, scenario: dict, full: qbt.Run) -> str:
+    try:
+        return f"{study.worst(rom.simulate(T, **scenario), full):.1e}".replace("e-0", "e-")
+    except qbt.SimulationError:
+        return "blows up"
+
+
+def machines(*cases: str) -> None:
+    """The worst output at order 40, as quadratic / sampled. A fault has a model of its own."""
+    for (case, model), (name, decay) in itertools.product(study.BOUNDS, study.DAMPINGS.items()):
+        if cases and case not in cases:
+            continue
+        grid, cells = study.grid(case, model, decay), []
         for faulted, scenarios in (False, [STEP, PULSE]), (True, [study.fault(grid)]):
             system = study.system(grid, faulted)
-            rom = qbt.reduce(system, 40)
-            errors += [
-                qbt.l2_error(rom.simulate(T, **s), system.simulate(T, **s)) for s in scenarios
-            ]
+            roms = [qbt.reduce(system, 40, form=form) for form in FORMS]
+            for scenario in scenarios:
+                full = system.simulate(T, **scenario, rtol=1e-7)
+                cells.append(" / ".join(_error(rom, scenario, full) for rom in roms))
+        print("", f"{case} {model.upper()}", name, *cells, "", sep=" | ", flush=True)
+
+
+def real(folder: str) -> None:
+    """The order that `tol=1e-3` takes on each pair of RAW and DYR files, and its worst output."""
+    for name, grid in study.real_grids(folder).items():
+        system, cells = study.real_system(grid), []
+        for form in FORMS:
+            try:
+                rom = qbt.reduce(system, tol=1e-3, form=form)
+                cells.append(f"{rom.order}: {rom.errors.max():.1e}")
+            except qbt.ConvergenceError as error:
+                cells.append(str(error))
+        largest = np.argsort(-grid.mechanical_power)[:20]
+        units = [(grid.bus[i], grid.machine_id[i]) for i in largest]
+        nadirs = qbt.screen_units(grid, units, order=40, confirm=20).rows
+        cells.append(f"{1e3 * max(abs(row.nadir - row.confirmed) for row in nadirs):.2g} mHz")
+        for order in None, 40:
+            rows = qbt.screen(grid, study.sample_faults(grid, 20), order=order, confirm=20).rows
+            wrong = sum(_is_off(row) and not row.doubtful for row in rows)
+            cells.append(
+                f"{sum(row.doubtful for row in rows)} marked, {wrong} wrong of {len(rows)}"
+            )
+        print("", name, len(grid.bus), *cells, "", sep=" | ", flush=True)
+
+
+def fifty() -> None:
+    """Random steps at the buses of the fifty largest machines, which are the outputs too."""
+    u = np.random.default_rng(0).normal(0, 0.1, 50)
+    for (case, order), (name, decay) in itertools.product(
+        {"case118": 70, "case300": 70, "case_ACTIVSg2000": 100}.items(), study.DAMPINGS.items()
+    ):
+        grid = study.grid(case, "sm", decay)
+        buses = list(dict.fromkeys(grid.bus[np.argsort(-grid.mechanical_power)].tolist()))[:50]
+        system = qbt.lift(grid, inputs=buses, outputs=buses)
+        rom = qbt.reduce(system, order, form="sampled")
         print(
-            case, model, len(grid.bus), *(f"{error:.1e}" for error in errors), sep=" | ", flush=True
+            case, order, name, _error(rom, {"u": u}, system.simulate(T, u)), sep=" | ", flush=True
         )
 
 
-def clearing_times(count: int = 40) -> list[tuple[str, int, float, float, float]]:
-    """Case, bus, reduced and full clearing time, and drift, for `count` faults on each grid."""
-    found = []
-    for case, model in GRIDS:
-        grid = study.grid(case, model)
-        buses = study.sample_faults(grid, count)
-        rows = qbt.screen(grid, buses, confirm=len(buses)).rows
-        found += [(case, r.fault.bus, r.seconds, r.confirmed, r.drift) for r in rows]
-    return found
+def _is_off(row: Any) -> bool:
+    return not np.isclose(row.seconds, row.confirmed, 0, 5.5e-3)
+
+
+def clearing_times(decay: float | None = None) -> list[Any]:
+    """40 faults on each grid, on reduced models of order 24, and confirmed."""
+    grids = (study.grid(case, model, decay) for case, model in GRIDS)
+    tables = (qbt.screen(g, study.sample_faults(g, 40), order=24, confirm=40) for g in grids)
+    return [row for table in tables for row in table.rows]
 
 
 def clearing() -> None:
-    rows = clearing_times()
-    off = [row for row in rows if row[2] != row[3] and abs(row[2] - row[3]) > 5.5e-3]
-    finite = sum(np.isfinite(row[3]) for row in rows)
-    print(f"{len(rows)} faults, {finite} with a finite clearing time")
-    print(f"{sum(row[2] == row[3] for row in rows)} equal, {len(off)} off by more than 5 ms")
-    print(f"too hopeful by more than 5 ms: {sum(row[2] > row[3] for row in off)}")
-    print(f"too hopeful at all: {sum(row[2] > row[3] for row in rows)}")
-    print(f"marked for their drift: {sum(row[4] > 1 for row in rows)}")
-    for row in off:
-        print(*row, sep=" | ")
+    print("damping | faults | finite | equal | marked | off by over 5 ms, marked | not marked")
+    for name, decay in study.DAMPINGS.items():
+        rows = clearing_times(decay)
+        counts = [
+            (
+                np.isfinite(r.confirmed),
+                r.seconds == r.confirmed,
+                r.doubtful,
+                _is_off(r) and r.doubtful,
+                _is_off(r) and not r.doubtful,
+            )
+            for r in rows
+        ]
+        print(name, len(rows), *np.sum(counts, axis=0), sep=" | ", flush=True)
 
 
-def drift(picture: str = "drift.png") -> None:
-    """Drift against the true error, over orders and sizes of pulses, steps and faults."""
-    models = []
-    for case, model in GRIDS:
-        grid = study.grid(case, model)
+def drift() -> None:
+    """Drift against the worst output's error, over orders and sizes of disturbance."""
+    points = {form: [] for form in FORMS}
+    for (case, model), decay in itertools.product(GRIDS[:2], (None, 0.25)):
+        grid = study.grid(case, model, decay)
         system, scenarios = study.system(grid, faulted=True), _disturbances(grid)
-        fulls = [system.simulate(T, **scenario) for scenario in scenarios]
-        for order in 10, 15, 20, 30, 40:
-            rom = qbt.reduce(system, order, measure=True)
-            points = [_point(rom, *pair) for pair in zip(scenarios, fulls, strict=True)]
-            models.append((rom.error, np.array([p for p in points if p is not None]).T))
-    within = [spearmanr(*points)[0] for _, points in models]
-    print(f"{len(models)} models, {len(scenarios)} runs each")
-    typical = [(error, np.median(points[1])) for error, points in models]
-    print(f"rom.error against a model's median error: {spearmanr(*np.transpose(typical))[0]:.2f}")
-    print(f"rank correlation within a model: median {np.median(within):.2f}")
-    figure = Figure(figsize=(6, 4), layout="constrained")
-    axes = figure.subplots()
-    for name, good in ("rom.error below 1e-2", True), ("rom.error above 1e-2", False):
-        drifts, errors = np.hstack([points for error, points in models if (error < 1e-2) == good])
-        print(f"{name}: {len(drifts)} runs, rank correlation {spearmanr(drifts, errors)[0]:.2f}")
-        for low, high in itertools.pairwise((0, 0.01, 0.1, TRUSTED_DRIFT, 1, np.inf)):
-            if len(inside := errors[(drifts >= low) & (drifts < high)]):
-                figures = f"{np.median(inside):.1e} | {inside.max():.1e} | {np.sum(inside > 0.1)}"
-                print(f"{low} to {high} | {len(inside)} | {figures}")
-        axes.loglog(drifts, errors, ".", alpha=0.6, label=name)
-    axes.axvline(TRUSTED_DRIFT, color="C3", label="warning")
-    axes.set(xlabel="drift of s² + c² from 1", ylabel="relative L2 output error")
-    figure.legend(frameon=False, loc="outside upper center", ncols=3, fontsize="small")
-    figure.savefig(picture, dpi=100)
+        fulls = [system.simulate(T, **scenario, **study.LOOSE) for scenario in scenarios]
+        for order, form in itertools.product((20, 30, 40), FORMS):
+            rom = qbt.reduce(system, order, form=form)
+            points[form] += filter(None, map(functools.partial(_point, rom), scenarios, fulls))
+    print("form | drift | runs | median error | share above 0.1")
+    for form, found in points.items():
+        drifts, errors = np.transpose(found)
+        for low, high in itertools.pairwise((0, 0.03, TRUSTED_DRIFT, np.inf)):
+            inside = errors[(drifts >= low) & (drifts < high)]
+            figures = f"{np.median(inside):.1e} | {np.mean(inside > 0.1):.0%}"
+            print(f"{form} | {low} to {high} | {len(inside)} | {figures}")
+        print(f"{form}: rank correlation {spearmanr(drifts, errors)[0]:.2f}")
 
 
 def _disturbances(grid: qbt.SwingModel) -> list[dict]:
@@ -101,12 +142,13 @@ def _disturbances(grid: qbt.SwingModel) -> list[dict]:
 def _point(rom: qbt.ReducedModel, scenario: dict, full: qbt.Run) -> tuple | None:
     """Drift and error; None if the reduced run blows up, which needs no warning."""
     try:
-        run = rom.simulate(T, **scenario)
+        run = rom.simulate(T, **scenario, **study.LOOSE)
     except qbt.SimulationError:
         return None
-    return run.drift, qbt.l2_error(run, full)
+    return run.drift, study.worst(run, full)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", qbt.QbtWarning)
-    {"machines": machines, "clearing": clearing, "drift": drift}[sys.argv[1]](*sys.argv[2:])
+    commands = machines, real, fifty, clearing, drift
+    {command.__name__: command for command in commands}[sys.argv[1]](*sys.argv[2:])

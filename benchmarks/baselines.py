@@ -65,17 +65,64 @@ class DenseHessian:
         return W.T @ self.apply(V, V)
 
 
-class KronHessian:
-    """A sparse H times Kronecker products, one column of X at a time to bound the memory."""
+class IndexedHessian:
+    """The non-zeros of H, by fancy indexing and one sparse product."""
 
     def __init__(self, H: sp.csr_array) -> None:
-        self.H, self.H2 = H, mode2(H)
+        self.routes = [self._route(matrix) for matrix in (H, mode2(H))]
+
+    @staticmethod
+    def _route(H: sp.csr_array) -> tuple[sp.csr_array, Array, Array]:
+        entries = H.tocoo()
+        used, place = np.unique(entries.col, return_inverse=True)
+        return sp.csr_array((entries.data, (entries.row, place))), *np.divmod(used, H.shape[0])
+
+    def _product(self, route: int, X: Array, Y: Array) -> Array:
+        S, j, k = self.routes[route]
+        found = S @ (X[j][:, :, None] * Y[k][:, None, :]).reshape(len(j), -1)
+        return np.pad(found, ((0, len(X) - len(found)), (0, 0))) if len(found) < len(X) else found
 
     def apply(self, X: Array, Y: Array) -> Array:
-        return np.hstack([self.H @ np.kron(x[:, None], Y) for x in X.T])
+        return self._product(0, X, Y)
 
     def apply_mode2(self, X: Array, Y: Array) -> Array:
-        return np.hstack([self.H2 @ np.kron(x[:, None], Y) for x in X.T])
+        return self._product(1, X, Y)
+
+    def project(self, W: Array, V: Array) -> Array:
+        return W.T @ self.apply(V, V)
+
+
+class StructuredHessian:
+    """A grid's H from its dense coupling matrix, by batched matrix products."""
+
+    def __init__(self, grid: qbt.SwingModel, angles: Array) -> None:
+        (hs, hc), z = grid.coupling.rows(), np.exp(1j * angles)
+        self.M, self.m = z.conj()[:, None] * (1j * hc - hs) * z, grid.omega_r / (2 * grid.inertia)
+
+    @staticmethod
+    def _pairs(out: Array, left: list[Array], right: list[Array]) -> None:
+        np.matmul(np.stack(left, axis=2) / 2, np.stack(right, axis=1), out=out)
+
+    def apply(self, X: Array, Y: Array) -> Array:
+        (_, w, s, c), (_, w2, s2, c2), m = np.split(X, 4), np.split(Y, 4), self.m[:, None]
+        P, Q = -m * (self.M @ (c + 1j * s)), -m * (self.M @ (c2 + 1j * s2))
+        out = np.zeros((4, len(m), X.shape[1], Y.shape[1]))
+        self._pairs(out[1], [c, s, P.real, P.imag], [Q.real, Q.imag, c2, s2])
+        self._pairs(out[2], [c, w], [w2, c2])
+        self._pairs(out[3], [-s, -w], [w2, s2])
+        return out.reshape(len(X), -1)
+
+    def apply_mode2(self, X: Array, Y: Array) -> Array:
+        (_, w, s, c), (_, w2, s2, c2), m = np.split(X, 4), np.split(Y, 4), self.m[:, None]
+        P, out = m * (self.M @ (c + 1j * s)), np.zeros((4, len(m), X.shape[1], Y.shape[1]))
+        self._pairs(out[1], [c, -s], [s2, c2])
+        self._pairs(out[2], [-P.imag, -w], [w2, c2])
+        self._pairs(out[3], [w, -P.real], [s2, w2])
+        pairs = (c - 1j * s)[:, :, None] * (m * w2 / 2)[:, None]
+        q = (self.M.T @ pairs.reshape(len(m), -1)).reshape(pairs.shape)
+        out[2] += q.imag
+        out[3] -= q.real
+        return out.reshape(len(X), -1)
 
     def project(self, W: Array, V: Array) -> Array:
         return W.T @ self.apply(V, V)
@@ -94,26 +141,15 @@ def dense_lyapunov(A: Array, B: Array) -> Array:
     return vectors[:, keep] * np.sqrt(values[keep])
 
 
-def default_adi(A: Array, B: Array) -> Array:
-    """pyMOR's ADI with its defaults."""
-    from pymor.core.logger import log_levels
-    from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
-    from pymor.solvers.matrix_equations.equations import LyapunovEquation
-
-    with log_levels({"pymor": "ERROR"}):
-        equation = LyapunovEquation.from_matrices(sp.csc_matrix(A), None, B)
-        return svd_compress(ADILyapunovSolver().solve(equation).to_numpy())
-
-
 def paper_reduction(
     A: Array,
     hessian: Any,
     B: Array,
     C: Array,
     order: int,
-    lyapunov: Callable[[Array, Array], Array] = dense_lyapunov,
 ) -> tuple[Array, tuple[Array, ...]]:
     """The singular values and (A, H, B, C) of the paper's recipe with three terms."""
+    lyapunov = dense_lyapunov
     shifted, omega = A - 5e-3 * np.eye(len(A)), slice(len(A) // 4, len(A) // 2)
     R1, S1 = lyapunov(shifted, B), lyapunov(shifted.T, C.T)
     R3 = lyapunov(shifted, svd_compress(hessian.apply(R1, R1)))
@@ -125,8 +161,27 @@ def paper_reduction(
     return sigma, (W.T @ A @ V, hessian.project(W, V), W.T @ B, C @ V)
 
 
+def numpy_reduced_run(rom: qbt.ReducedModel, u: Array, t: Array) -> Callable[[], Array]:
+    """`solve_ivp` on the quadratic form, contracting only the blocks of H that are not zero."""
+    r, A, force = rom.order, rom.A, rom.B @ u
+    H = rom.H.reshape(4, r, 4, r, 4, r)
+    even, odd, turning = (H[1, :, 2, :, 2], 2 * H[1, :, 3, :, 2], 2 * H[2, :, 1, :, 3])
+    power, turning = (even + odd / 2).reshape(r, -1), np.ascontiguousarray(turning).reshape(-1, r)
+
+    def rhs(_: float, x: Array) -> Array:
+        rate, (_, w, s, c) = A @ x + force, x.reshape(4, r)
+        rate[r : 2 * r] += power @ (np.outer(c - s, c) + np.outer(c + s, s)).ravel()
+        turned = (turning @ w).reshape(r, r)
+        rate[2 * r : 3 * r] += turned @ c
+        rate[3 * r :] -= turned @ s
+        return rate
+
+    start = np.zeros(4 * r)
+    return lambda: rom.C @ solve_ivp(rhs, t[[0, -1]], start, t_eval=t, rtol=1e-6, atol=1e-8).y
+
+
 def scipy_run(grid: qbt.SwingModel, power: Array, outputs: Array, t: Array) -> Callable[[], Array]:
-    """The unit of time on large grids: RK45 at rtol 1e-6 and atol 1e-8, through one `splu`.
+    """The full model by RK45 at rtol 1e-6 and atol 1e-8, through one `splu`.
 
     The factorization is tuned as qbt's is, and made beforehand.
     """

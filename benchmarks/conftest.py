@@ -9,10 +9,12 @@ from rich.console import Console
 from rich.table import Table
 
 _ROWS: list[tuple[str, ...]] = []
+_MISSES: list[str] = []
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
-    parser.addoption("--large", action="store_true", help="run the large sizes too (20 minutes)")
+    parser.addoption("--large", action="store_true", help="run the large sizes too (30 minutes)")
+    parser.addoption("--targets", action="store_true", help="fail if a target is missed")
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -25,14 +27,22 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
         items[:] = [item for item in items if not item.get_closest_marker("large")]
 
 
+def pytest_sessionfinish(session: pytest.Session) -> None:
+    if _MISSES and session.config.getoption("--targets", False):
+        session.exitstatus = session.exitstatus or pytest.ExitCode.TESTS_FAILED
+
+
 def pytest_terminal_summary(terminalreporter: Any) -> None:
     table = Table("work", "qbt", "baseline", "its figure", "ratio", "target", "met", box=None)
     for row in _ROWS:
         table.add_row(*row)
-    console = Console(width=170, markup=False)
+    console = Console(width=200, markup=False)
     with console.capture() as capture:
         console.print(table)
     terminalreporter.write_line("\nratio = the baseline's figure / qbt's\n" + capture.get())
+    terminalreporter.section(f"{len(_MISSES) or 'no'} missed target(s)", red=bool(_MISSES))
+    for miss in _MISSES:
+        terminalreporter.write_line(miss)
 
 
 def _figure(value: float, unit: str) -> str:
@@ -42,18 +52,17 @@ def _figure(value: float, unit: str) -> str:
 def _record(
     work: str, ours: float, name: str, theirs: float, target: float | None = None, unit: str = "s"
 ) -> None:
-    verdict = (
-        ("", "")
-        if target is None
-        else (f"{target:.3g}", "yes" if theirs / ours >= target else "NO")
-    )
+    met = target is None or theirs / ours >= target
+    verdict = ("", "") if target is None else (f"{target:.3g}", "yes" if met else "NO")
     ratio = f"{theirs / ours:,.0f}" if theirs > 100 * ours else f"{theirs / ours:.3g}"
     _ROWS.append((work, _figure(ours, unit), name, _figure(theirs, unit), ratio, *verdict))
+    if not met:
+        _MISSES.append(f"{work}, against {name}: {ratio}, not {target:.3g}")
 
 
 @pytest.fixture
 def record() -> Callable[..., None]:
-    """Add a row to the table. A missed target is shown there, and fails no test."""
+    """Add a row to the table. A missed target is listed at the end, and fails under --targets."""
     return _record
 
 

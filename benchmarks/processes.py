@@ -1,11 +1,18 @@
-"""Measurements that need a process of their own."""
+"""Timings, and measurements that need a process of their own."""
 
 import json
 import os
 import subprocess
 import sys
+import timeit
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+
+def best(call: Callable[[], Any], rounds: int = 7) -> float:
+    """The shortest of some timings, in this process."""
+    return min(timeit.repeat(call, number=1, repeat=rounds))
 
 
 def python(*arguments: str, **environment: str) -> str:

@@ -1,14 +1,12 @@
 """case_ACTIVSg70k as an SM model: 40,536 oscillators."""
 
-import time
+from functools import partial
 
-import numpy as np
 import pytest
 
 import qbt
 from benchmarks import baselines, processes, scaling, study
-from benchmarks.study import LOOSE, STEP, T
-from qbt._threads import parallel_map
+from benchmarks.study import LOOSE, PULSE, STEP, T
 
 pytestmark = [pytest.mark.large, pytest.mark.filterwarnings("ignore::qbt.QbtWarning")]
 CASE = "case_ACTIVSg70k"
@@ -16,7 +14,9 @@ CASE = "case_ACTIVSg70k"
 
 @pytest.fixture(scope="module")
 def grid():
-    qbt.screen(study.grid("case_ACTIVSg2000", "sm"), [7099], confirm=1)  # compiles the kernels
+    qbt.reduce(
+        study.system(study.grid("case118", "sm")), 20, form="sampled"
+    )  # compiles the kernels
     return study.grid(CASE, "sm")
 
 
@@ -31,57 +31,50 @@ def test_reading(race):
 
 def test_reduction_and_runs(race, record, benchmark, grid):
     ports, system = study.ports(grid), study.system(grid)
-    unit = baselines.scipy_run(grid, ports["inputs"] @ STEP["u"], ports["outputs"], T)
-    times = {"full": [], "reduced": []}
-
-    def reduction():
-        return qbt.reduce(study.system(grid), 40)
-
-    def run(name, model):
-        start = time.perf_counter()
-        outputs = model.simulate(T, **STEP, **LOOSE).outputs
-        times[name].append(time.perf_counter() - start)
-        return outputs
-
-    rom, wanted, full = race(
-        "reduction, 70,000 buses",
-        reduction,
-        ("a SciPy run", unit, 0.5),
-        ("qbt's full run", lambda: run("full", system), None),
-        rounds=3,
+    full, wanted = partial(system.simulate, T, **STEP, **LOOSE), []
+    fresh = [study.system(grid) for _ in range(2)]
+    _, reference = race(
+        "reduction, quadratic form, order 40, 70,000 buses",
+        lambda: qbt.reduce(wanted.append(fresh.pop()) or wanted[-1], 40),
+        ("qbt's full run", full, 0.5),
+        rounds=2,
         warm=False,
     )
-    for _ in range(10):
-        reduced = run("reduced", rom)
-    assert np.linalg.norm(full - wanted) < 1e-3 * np.linalg.norm(wanted)
-    assert np.linalg.norm(reduced - wanted) < 2e-3 * np.linalg.norm(wanted)
-    for name, target in ("reduced", 300), ("full", 3):
-        scipy = benchmark.extra_info["a SciPy run"]
-        record(f"{name} run, 70,000 buses", min(times[name]), "a SciPy run", scipy, target)
+    unit = benchmark.extra_info["qbt's full run"]
+    for form, target in ("quadratic", None), ("sampled", 600):
+        work, made = f"{form} form, order 40, 70,000 buses", []
+        seconds = processes.best(
+            lambda m=made, f=form: m.append(qbt.reduce(wanted[-1], 40, form=f)), 1
+        )
+        record(f"projection, {work}", seconds, "qbt's full run", unit)
+        run = partial(made[0].simulate, T, **STEP, **LOOSE)
+        record(f"run, {work}", processes.best(run, 20), "qbt's full run", unit, target)
+        record(f"worst output, {work}", study.worst(run(), reference), "the limit", 1e-2, 1, "")
+    scipy, found = baselines.scipy_run(grid, ports["inputs"] @ STEP["u"], ports["outputs"], T), []
+    record(
+        "full run, 70,000 buses",
+        unit,
+        "solve_ivp with splu",
+        processes.best(lambda: found.append(scipy()), 1),
+        3,
+    )
+    assert study.worst(reference, found[0]) < 1e-2
+
+
+def test_light_damping(race, record):
+    """At the first order of a ladder that gives 1e-2 on every output of the pulse."""
+    system = study.system(study.grid(CASE, "sm", 0.25))
+    full = partial(system.simulate, T, **PULSE, **LOOSE)
+    wanted = full()
+    for order in 30, 40, 50, 60, 80, 100:
+        run = partial(qbt.reduce(system, order, form="sampled").simulate, T, **PULSE, **LOOSE)
+        if (error := study.worst(run(), wanted)) <= 1e-2:
+            break
+    work = f"sampled form, order {order}, 70,000 buses, D/2H = 0.25"
+    race(f"run, {work}", run, ("qbt's full run", full, 200), rounds=2, repeats=10)
+    record(f"worst output, {work}", error, "the limit", 1e-2, 1, "")
 
 
 def test_memory(record):
     peak = processes.call(scaling.measure, CASE)["gigabytes"]
-    record("peak memory of the process, 70,000 buses", peak, "the limit", 4.0, 1, "GB")
-
-
-def test_screening(race, grid):
-    """Every third fault is searched on the full model: on both cores, and one after another."""
-    buses, system = study.sample_faults(grid, 20), qbt.lift(grid)
-    faults = [qbt.Fault(bus) for bus in buses[::3]]
-
-    def full(fault):
-        return qbt.critical_clearing_time(system, fault)
-
-    work, share = "screening 20 faults, 70,000 buses", len(buses) / len(faults)
-    found, wanted, _ = race(
-        work,
-        lambda: qbt.screen(grid, buses),
-        ("qbt's full model, a fault on each core", lambda: parallel_map(full, faults), 5),
-        ("the same, one after another", lambda: [full(fault) for fault in faults], 5),
-        rounds=2,
-        scale=share,
-        warm=False,
-    )
-    seconds = {row.fault: row.seconds for row in found.rows}
-    np.testing.assert_allclose([seconds[fault] for fault in faults], wanted, atol=5e-3)
+    record("peak memory of the process, 70,000 buses", peak, "the limit", 2.0, 1, "GB")

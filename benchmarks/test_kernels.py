@@ -1,7 +1,8 @@
-"""The Hessian's products against dense and sparse routes, and against the machine's limits."""
+"""The Hessian's products against plain NumPy and the paper's route, and against the machine's limits."""
 
+import itertools
 import re
-import time
+from functools import partial
 
 import numba
 import numpy as np
@@ -11,19 +12,15 @@ import scipy.sparse as sp
 import qbt
 from benchmarks import baselines, study
 from benchmarks.examples import chafee_infante
+from benchmarks.processes import best
+from qbt._threads import serial_blas
+from qbt.simulation._runge_kutta_kernels import derivative
+
+pytestmark = pytest.mark.filterwarnings("ignore::qbt.QbtWarning")
 
 
 def close(found, wanted):
     return np.linalg.norm(found - wanted) <= 1e-10 * np.linalg.norm(wanted)
-
-
-def best(call, rounds=7):
-    times = []
-    for _ in range(rounds):
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return min(times)
 
 
 @pytest.mark.parametrize(("product", "title"), [("apply", "H(X⊗Y)"), ("apply_mode2", "H⁽²⁾(X⊗Y)")])
@@ -31,19 +28,20 @@ def test_products(race, record, benchmark, product, title):
     grid = qbt.swing_model("case118", "sm", convention="pg_sync")
     H = baselines.lifted_matrices(grid, np.zeros(118))[1]
     X, Y = np.random.default_rng(0).standard_normal((2, 472, 72))
-    routes = qbt.lift(grid, about="flat").hessian, baselines.DenseHessian(H.toarray())
-    ours, dense = (getattr(route, product) for route in routes)
-    work = f"{title}, case118 SM, 72 columns"
-    found, wanted = race(
-        work, lambda: ours(X, Y), ("dense H", lambda: dense(X, Y), 100), repeats=20
+    routes = [
+        ("NumPy, by the grid's structure", baselines.StructuredHessian(grid, np.zeros(118)), 1),
+        ("NumPy, indexing the non-zeros", baselines.IndexedHessian(H), None),
+        ("the paper's dense H", baselines.DenseHessian(H.toarray()), 100),
+    ]
+    rivals = [(name, partial(getattr(route, product), X, Y), goal) for name, route, goal in routes]
+    work, ours = (
+        f"{title}, case118 SM, 72 columns",
+        getattr(qbt.lift(grid, about="flat").hessian, product),
     )
-    assert close(found, wanted)
+    found, *others = race(work, lambda: ours(X, Y), *rivals, rounds=4, repeats=20)
+    assert all(close(found, wanted) for wanted in others)
     fill = best(lambda: np.full(found.shape, 1.0), 100)
     record(work, benchmark.stats.stats.min, "filling the result", fill, 1 / 3)
-    sparse = getattr(baselines.KronHessian(H), product)
-    assert close(sparse(X[:, :2], Y), found[:, : 2 * 72])
-    seconds = 12 * best(lambda: sparse(X[:, :6], Y), 2)
-    record(work, benchmark.stats.stats.min, "sparse H and kron (a twelfth, times 12)", seconds)
 
 
 def test_projection_rate(race, benchmark):
@@ -72,25 +70,50 @@ def test_sparse_projection(race):
     found, wanted = race(
         "WᵀH(V⊗V), Chafee-Infante, order 20",
         lambda: system.hessian.project(W, V),
-        ("sparse H and kron", lambda: W.T @ (H @ np.kron(V, V)), 100),
-        rounds=2,
+        ("NumPy, indexing the non-zeros", partial(baselines.IndexedHessian(H).project, W, V), 1),
+        rounds=10,
         repeats=10,
     )
     assert close(found, wanted)
 
 
-def test_machine_limits(benchmark, capsys):
-    square, long = np.ones((2000, 2000)), np.ones((2, 50_000_000))
-    benchmark.pedantic(lambda: square @ square, rounds=5)
-    rate, bandwidth = 16 / benchmark.stats.stats.min, 0.8 / best(lambda: np.copyto(*long))
-    with capsys.disabled():
-        print(f"\nmatrix products: {rate:.0f} GFLOP/s; copying memory: {bandwidth:.0f} GB/s")
+def test_kernels_against_the_machine(record):
+    """A kernel that seems to beat the machine has its work counted wrongly."""
+    square, long = np.ones((1000, 1000)), np.ones((2, 50_000_000))
+    with serial_blas():
+        rate = 2e9 / best(lambda: square @ square)
+    bandwidth = 8e8 / best(lambda: np.copyto(*long))
+    record("a matrix product of 1 GFLOP, one thread", 1e9 / rate, "copying 1 GB", 1e9 / bandwidth)
+    system = study.system(study.grid("case_ACTIVSg10k", "en"))
+    models = {"full model, 10,000 buses": system}
+    for order, form in itertools.product((40, 100), ("quadratic", "sampled")):
+        models[f"{form} form, order {order}"] = qbt.reduce(system, order, form=form)
+    for (name, model), lanes in itertools.product(models.items(), (1, 24)):
+        if model is system:
+            work = 4 * system.linear.coupling.lu.entries
+        elif model.settings["form"] == "sampled":
+            work = np.dot([1, 2, 1, 1], [part.size for part in model.coefficients])
+        else:
+            work = np.dot([1, 2, 1], [part.size for part in model.coefficients])
+        X = np.zeros((lanes, len(model.restrict(None))))
+        arguments = model.compiled(lanes), X, np.zeros((lanes, 3)), X.copy()
+        with serial_blas():
+            seconds = best(partial(repeated, 50, *arguments)) / 50 / lanes
+        title = f"right-hand side, {name}, {lanes} at a time"
+        record(title, seconds, "its operations at the matrix-product rate", 2 * work / rate)
+        assert 2 * work / rate < 1.5 * seconds
+
+
+@numba.njit
+def repeated(count, model, X, U, out):
+    for _ in range(count):
+        derivative(model, X, U, out)
 
 
 def test_hot_loops_are_vectorised():
     """Compiles each hot kernel anew, as cached code cannot be inspected, and reads its IR."""
     from qbt._jit import OPTIONS
-    from qbt.grid import _hessian_kernels, _sparse_kernels, _swing_kernels
+    from qbt.grid import _hessian_kernels, _reduced_kernels, _sparse_kernels, _swing_kernels
     from qbt.simulation import _runge_kutta_kernels
     from qbt.systems import _tensor_kernels
 
@@ -105,7 +128,9 @@ def test_hot_loops_are_vectorised():
         (_tensor_kernels._multiply_one, (v, M, v)),
         (_tensor_kernels._multiply_two, (M, M, M)),
         (_swing_kernels._phasors, (v, v)),
-        (_swing_kernels._reduced_features, (v, v, M, v, M)),
+        (_swing_kernels.rest_of_phasors, (v, v, v)),
+        (_reduced_kernels._quadratic_features, (v, v, M, v, M)),
+        (_reduced_kernels._bilinear, (v, v, v, M, v)),
         (_sparse_kernels._sweep_panels, (triangle, False, M, 1)),
         (_runge_kutta_kernels._combine, (v, T, 0, v, 1, 1.0, v)),
         (_runge_kutta_kernels._error, (v, v, T, 0, 1.0, 1.0, 1.0)),

@@ -1,6 +1,4 @@
-"""Whole reductions against the paper's dense route and the sparse route."""
-
-import time
+"""Whole reductions against plain NumPy and the paper's route, by damping and by threads."""
 
 import numpy as np
 import pytest
@@ -9,6 +7,7 @@ import qbt
 from benchmarks import baselines, processes, study
 
 large = pytest.mark.large
+pytestmark = pytest.mark.filterwarnings("ignore::qbt.QbtWarning")
 
 
 def routes(case):
@@ -21,9 +20,11 @@ def routes(case):
         return qbt.reduce(qbt.lift(grid, about="flat"), 20, method="ritschel").singular_values
 
     def baseline(dense):
-        hessian = baselines.DenseHessian(H.toarray()) if dense else baselines.KronHessian(H)
-        solver = baselines.dense_lyapunov if dense else baselines.default_adi
-        return lambda: baselines.paper_reduction(A, hessian, B, C, 20, solver)[0]
+        if dense:
+            hessian = baselines.DenseHessian(H.toarray())
+        else:
+            hessian = baselines.StructuredHessian(grid, np.zeros(len(grid.bus)))
+        return lambda: baselines.paper_reduction(A, hessian, B, C, 20)[0]
 
     return ours, baseline
 
@@ -35,21 +36,21 @@ def peak(case, dense):
 
 
 @pytest.mark.parametrize(
-    ("case", "dense", "target"),
-    [
-        ("case118", True, 10),
-        pytest.param("case_ACTIVSg200", True, 30, marks=large),
-        ("case30", False, None),
-        pytest.param("case57", False, None, marks=large),
-    ],
+    ("case", "target"),
+    [("case57", None), ("case118", 10), pytest.param("case_ACTIVSg200", 30, marks=large)],
 )
-def test_ritschel(race, case, dense, target):
+def test_ritschel(race, case, target):
     ours, baseline = routes(case)
-    rival = "the paper's route" if dense else "the sparse route", baseline(dense), target
-    found, wanted = race(
-        f"reduction, ritschel, {case} SM", ours, rival, rounds=1 + dense, repeats=4
+    found, *others = race(
+        f"reduction, ritschel, {case} SM",
+        ours,
+        ("NumPy by the grid's structure, dense Lyapunov solves", baseline(False), 1),
+        ("the paper's dense route", baseline(True), target),
+        rounds=2,
+        repeats=3,
     )
-    np.testing.assert_allclose(found[:10], wanted[:10], rtol=1e-2)
+    for wanted in others:
+        np.testing.assert_allclose(found[:10], wanted[:10], rtol=1e-2)
 
 
 @large
@@ -73,23 +74,26 @@ def test_adi_against_the_dense_solver(race, case):
     np.testing.assert_allclose(found, wanted, rtol=1e-3)
 
 
-def seconds(case):
-    """The best times of a reduction and of a product of the Hessian."""
-    grid, times = study.grid(case, "sm"), []
-    hessian, X = qbt.lift(grid).hessian, np.ones((4 * len(grid.bus), 40))
-    for work in lambda: qbt.reduce(study.system(grid), 40), lambda: hessian.project(X, X):
-        for _ in range(4):
-            start = time.perf_counter()
-            work()
-            times.append(time.perf_counter() - start)
-    return min(times[:4]), min(times[4:])
+def reduction(model, decay=None):
+    grid = study.grid("case_ACTIVSg10k", model, decay)
+    return lambda: qbt.reduce(study.system(grid), 40)
 
 
 @large
-def test_second_thread(record):
+@pytest.mark.parametrize("decay", [0.25, 0.0])
+def test_light_damping(race, decay):
+    work, rival = f"reduction, D/2H = {decay}, 10,000 buses EN", ("D = 50", reduction("en"), 0.5)
+    assert all(rom.order == 40 for rom in race(work, reduction("en", decay), rival, rounds=3))
+
+
+def seconds(model):
+    return processes.best(reduction(model), 4)
+
+
+@large
+@pytest.mark.parametrize("model", ["en", "sm"])
+def test_second_thread(record, model):
     one, two = (
-        processes.call(seconds, "case_ACTIVSg10k", NUMBA_NUM_THREADS=n, OPENBLAS_NUM_THREADS=n)
-        for n in "12"
+        processes.call(seconds, model, NUMBA_NUM_THREADS=n, OPENBLAS_NUM_THREADS=n) for n in "12"
     )
-    for work, ours, theirs in zip(("reduction", "WᵀH(V⊗V)"), two, one, strict=True):
-        record(f"{work} on two threads, 10,000 buses", ours, "one thread", theirs)
+    record(f"reduction on two threads, 10,000 buses {model.upper()}", two, "one thread", one, 1.6)

@@ -1,15 +1,17 @@
 """Reduced and full runs, ensembles, and the command."""
 
+from functools import cache, partial
+
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
 
 import qbt
-from benchmarks import processes, study
-from benchmarks.study import LOOSE, STEP, T
+from benchmarks import baselines, processes, study
+from benchmarks.study import LOOSE, PULSE, STEP, T
 from qbt._threads import parallel_map
 
 large = pytest.mark.large
+pytestmark = pytest.mark.filterwarnings("ignore::qbt.QbtWarning")
 
 
 @pytest.fixture(scope="module")
@@ -34,16 +36,10 @@ def test_reduced_run(race, rom):
         ]
     )
 
-    def dense():
-        def rhs(_, x):
-            return A @ x + H @ np.kron(x, x) + force
-
-        return rom.C @ solve_ivp(rhs, (0, 5), start, t_eval=T, **LOOSE).y
-
     found, *others = race(
-        "reduced run, order 40",
+        "quadratic run, order 40, case118 SM",
         step(rom),
-        ("solve_ivp with H @ kron(x, x)", dense, 40),
+        ("solve_ivp on the blocks of H", baselines.numpy_reduced_run(rom, STEP["u"], T), 1),
         ("opinf", lambda: rom.C @ model.predict(start, T, method="RK45", **LOOSE), 10),
         rounds=3,
         repeats=5,
@@ -52,47 +48,52 @@ def test_reduced_run(race, rom):
         np.testing.assert_allclose(found, wanted, atol=1e-5)
 
 
-def test_ensemble(race, rom):
+@pytest.mark.parametrize("form", ["quadratic", "sampled"])
+def test_ensemble(race, form):
+    rom = qbt.reduce(study.system(study.grid("case1354pegase", "sm")), 40, form=form)
     levels = np.random.default_rng(0).uniform(-0.3, 0.3, (1000, 3))
+
+    def singly():
+        return parallel_map(lambda u: rom.simulate(T, u, **LOOSE).outputs, levels[:200])
+
     found, wanted = race(
-        "1,000 scenarios, order 40",
+        f"1,000 scenarios, {form} form, order 40",
         lambda: qbt.ensemble(rom, T, levels, **LOOSE).outputs,
-        (
-            "single runs (100, times 10)",
-            lambda: [rom.simulate(T, u, **LOOSE).outputs for u in levels[:100]],
-            3,
-        ),
-        rounds=3,
-        scale=10,
+        ("single runs on all threads (200, times 5)", singly, 1),
+        rounds=2,
+        scale=5,
         warm=False,
     )
-    np.testing.assert_allclose(found[:100], wanted, atol=1e-5)
+    np.testing.assert_allclose(found[:200], wanted, atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    "case", ["case118", "case300", "case_ACTIVSg500", "case1354pegase", "case_ACTIVSg2000"]
-)
-@pytest.mark.parametrize("order", [20, 40])
-def test_break_even(race, case, order):
+@pytest.mark.parametrize("form", ["quadratic", "sampled"])
+@pytest.mark.parametrize("case", ["case118", "case300", "case1354pegase", "case_ACTIVSg2000"])
+def test_break_even(race, case, form):
     system = study.system(study.grid(case, "sm"))
-    work, reduced = f"reduced run, order {order}, {case} SM", qbt.reduce(system, order)
+    work, reduced = f"{form} run, order 40, {case} SM", qbt.reduce(system, 40, form=form)
     found, wanted = race(work, step(reduced), ("qbt's full run", step(system), None))
     assert np.linalg.norm(found - wanted) < 0.05 * np.linalg.norm(wanted)
 
 
 @large
-@pytest.mark.filterwarnings("ignore::qbt.QbtWarning")
-@pytest.mark.parametrize("case", ["case118", "case1354pegase", "case_ACTIVSg2000"])
-def test_screening_break_even(race, case):
-    grid = study.grid(case, "sm")
-    buses, system = study.sample_faults(grid, 20), qbt.lift(grid)
+@pytest.mark.parametrize(("case", "limit"), [("case_ACTIVSg2000", 1e-3), ("case_ACTIVSg10k", 3e-4)])
+@pytest.mark.parametrize(("order", "target"), [(40, 3), (100, 10)])
+def test_sampled_against_quadratic(race, record, case, limit, order, target):
+    system = lightly_damped(case)
+    models = [qbt.reduce(system, order, form=form) for form in ("sampled", "quadratic")]
+    ours, theirs = (partial(model.simulate, T, **PULSE, **LOOSE) for model in models)
+    work, full = f"sampled form, order {order}, {case} EN, D/2H = 0.25", system.simulate(T, **PULSE)
+    runs = race(f"run, {work}", ours, ("the quadratic form", theirs, target), repeats=3)
+    sampled, quadratic = (study.worst(run, full) for run in runs)
+    record(f"worst output, {work}", sampled, "the quadratic form", quadratic, 1, "")
+    if order == 100:
+        record(f"worst output, {work}", sampled, "the limit", limit, 1, "")
 
-    def full():
-        return parallel_map(lambda bus: qbt.critical_clearing_time(system, qbt.Fault(bus)), buses)
 
-    work, rival = f"screening 20 faults, {case} SM", ("qbt's full model", full, None)
-    found, wanted = race(work, lambda: qbt.screen(grid, buses), rival, rounds=2, warm=False)
-    np.testing.assert_allclose([row.seconds for row in found.rows], sorted(wanted), atol=5e-3)
+@cache
+def lightly_damped(case):
+    return study.system(study.grid(case, "en", 0.25))
 
 
 @pytest.mark.parametrize(
@@ -116,7 +117,7 @@ def test_command(race, record, tmp_path):
     start = time.perf_counter()
     command()
     first = time.perf_counter() - start
-    modules = "numpy, scipy.sparse.linalg, numba, pypower.newtonpf, cyclopts, rich.progress"
+    modules = "numpy, scipy.sparse.linalg, numba, cyclopts, rich.progress"
     imports = f"import {modules}, threadpoolctl, pymor.solvers.matrix_equations.adi"
     rival = "importing its dependencies", lambda: processes.python("-c", imports), 1 / 3
     assert "order" in race("qbt reduce case118, second run", command, rival)[0]

@@ -62,7 +62,7 @@ def test_events_equal_a_new_network(fault):
     grid, clear = qbt.swing_model(five_bus(), machines=MACHINES), 0.07 if fault.bus else None
     system = qbt.lift(grid, outputs=["coi_frequency", "relative_angle:10"], faults=[fault])
     wanted, running = rebuilt_run(fault, clear or 1e-14), [0, 2] if fault.generator else [0, 1, 2]
-    J, after = MACHINES[running, 1], T > (clear or 0)
+    J, after = MACHINES[running, 1], (clear or 0) < T
     outputs = J @ wanted[3:][running] / J.sum(), wanted[0] - wanted[running].mean(axis=0)
     for model in system, qbt.reduce(system, 3), qbt.reduce(system, 3, form="sampled"):
         for states in False, True:

@@ -7,8 +7,8 @@ from scipy.integrate import solve_ivp
 import qbt
 from benchmarks import baselines, study
 from benchmarks.study import PULSE, STEP, T
-from qbt.io._sources import known_cases
 from qbt.equations import _pymor
+from qbt.io._sources import known_cases
 from tests.grids import five_bus, reference, relative, two_islands
 
 QUICK = [("case118", "sm"), ("case1354pegase", "sm"), ("case_ACTIVSg2000", "en")]
@@ -232,6 +232,19 @@ def test_wrong_options_are_named(options, message):
 
 #: The cases that do not reduce, and why.
 CAUSES = {"case16am": "power flow did not converge", "case4_dist": "unstable"}
+#: The SM models that miss the tolerance up to order 100.
+MISSES = {
+    f"case{name}"
+    for name in (
+        "2868rte",
+        "2869pegase",
+        "6468rte",
+        "6470rte",
+        "6515rte",
+        "8387pegase",
+        "9241pegase",
+    )
+}
 
 
 @pytest.mark.slow
@@ -243,7 +256,8 @@ def test_every_matpower_case(case, model):
         rom = qbt.reduce(qbt.lift(qbt.swing_model(case, model)))
     except qbt.QbtError as error:
         print(f"{case} {model}: {error}")
-        assert CAUSES.get(case, "meets the tolerance") in str(error)
+        missed = model == "sm" and case in MISSES
+        assert ("meets the tolerance" if missed else CAUSES[case]) in str(error)
     else:
         print(f"{case} {model}: order {rom.order}, error {rom.error:.1e}")
-        assert rom.error <= 1e-3 and np.isfinite(rom.A).all()
+        assert case not in CAUSES and rom.errors.max() <= 1e-3 and np.isfinite(rom.A).all()

@@ -33,6 +33,7 @@ class Network:
     case: Case
     topology: Topology
     form: NetworkForm
+    impedance: Array  # of each oscillator
     own: Array  # the diagonal that the coupling leaves out
     oscillator: Array
     ids: tuple[str, ...]  # of each unit in service

@@ -107,7 +107,7 @@ def swing_model(
         solved.name, J, D, mechanical - own.real, mechanical, fleet.bus,
         StoredRows(form.dense()) if stored else form, fleet.omega_r, len(rows),
         int(missing.any(axis=1).sum()), fleet, controls, np.angle(E), np.zeros(len(at)),
-        Network(solved, grid, form, own, oscillator, tuple(ids[grid.gens])),
+        Network(solved, grid, form, impedance, own, oscillator, tuple(ids[grid.gens])),
         Provenance(recipe, tuple(missing.sum(axis=0).tolist()), given.netted_models, given.unused),
     )  # fmt: skip
 

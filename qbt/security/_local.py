@@ -25,7 +25,9 @@ def local_model(whole: LiftedSystem, faults: Sequence[Fault], order: int) -> Sam
     shares the factorizations of `whole`.
     """
     grid, n = whole.grid, len(whole.z0)
-    system = LiftedSystem(grid, grid.equilibrium, np.zeros(n), "coi_angle", faults, whole.linear)
+    system = LiftedSystem(
+        grid, grid.equilibrium, np.zeros((n, 1)), "coi_angle", faults, whole.linear
+    )
     V0, W0 = system.kept()
     if order >= n:
         return SampledGrid.of(system, np.eye(n), np.eye(n))
