@@ -32,7 +32,7 @@ class Andes:
             system.add("Bus", idx=number, Vn=1, v0=row[7], a0=np.deg2rad(row[8]))
             if row[2:4].any():
                 system.add(
-                    "PQ", bus=number, Vn=1, p0=row[2] / base, q0=row[3] / base, vmin=0, vmax=9
+                    "PQ", bus=number, Vn=1, p0=row[2] / base, q0=row[3] / base, vmin=0.1, vmax=9
                 )
             if row[4:6].any():
                 system.add("Shunt", bus=number, Vn=1, Sn=base, g=row[4] / base, b=row[5] / base)

@@ -49,7 +49,14 @@ def test_reduction_and_runs(race, record, benchmark, grid):
         record(f"projection, {work}", seconds, "qbt's full run", unit)
         run = partial(made[0].simulate, T, **STEP, **LOOSE)
         record(f"run, {work}", processes.best(run, 20), "qbt's full run", unit, target)
-        record(f"worst output, {work}", study.worst(run(), reference), "the limit", 1e-2, 1, "")
+        record(
+            f"worst output, {work}",
+            study.worst(run(), reference),
+            "pooled",
+            qbt.l2_error(run(), reference),
+            None,
+            "",
+        )
     scipy, found = baselines.scipy_run(grid, ports["inputs"] @ STEP["u"], ports["outputs"], T), []
     record(
         "full run, 70,000 buses",

@@ -16,6 +16,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 OPTIONS: dict[str, Any] = {
     "nogil": True,
+    "_nrt": True,  # or a kernel would inherit the setting of whoever first calls it
     "error_model": "numpy",
     # Enough to vectorise sums. NaN and infinity keep their meaning: blow-ups are found by them.
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},

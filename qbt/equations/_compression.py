@@ -88,5 +88,6 @@ class ColumnSum:
             self._buffer[:, self._used : self._used + count] = Z[:, :count]
             self._used, Z = self._used + count, Z[:, count:]
 
-    def factor(self) -> Array:
-        return compress(self._buffer[:, : self._used], *self._settings)
+    def factor(self, rank: int | None = None) -> Array:
+        tau, most, blocks = self._settings
+        return compress(self._buffer[:, : self._used], tau, rank or most, blocks)

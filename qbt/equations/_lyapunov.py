@@ -71,6 +71,8 @@ class Lyapunov:
         factor = ColumnSum(len(B[rows]), self.tau, rank, WHOLE if block else self.blocks)
         residual = _TrueResidual(self.A, self.alpha, B, transpose)
 
+        left = 0.0  # by ADI's own account, where it stops early
+
         def take(Z: Array) -> None:
             factor.add(Z[rows])
             residual.add(Z)
@@ -83,11 +85,13 @@ class Lyapunov:
                 group = B[:, first : first + width]
                 if (share := tol / (weight := np.vdot(group[:, 0], group[:, 0]))) < 1:
                     early = enough[0], enough[1] / weight
-                    _pymor.adi(self.A, self.alpha, cycle, group, transpose, share, take, early)
+                    left += _pymor.adi(
+                        self.A, self.alpha, cycle, group, transpose, share, take, early
+                    )
         else:
             take(_pymor.other_solver(self.solver, self.A, self.alpha, B, transpose, tol))
         found, rounding = residual.relative()
-        if not found <= 30 * tol + 3 * enough[1] + min(rounding, 1e-2):
+        if not found <= 30 * tol + 3 * left / np.linalg.norm(B.T @ B) + min(rounding, 1e-2):
             raise ConvergenceError(
                 f"the {'observability' if transpose else 'reachability'} equation has the true "
                 f"residual {found:.1e}, not {tol:.1e}; try an alpha above {self.alpha:g}, "

@@ -1,6 +1,5 @@
 """The one door to pyMOR's solvers. Importing it is slow, so it is imported where it is used."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -132,10 +131,11 @@ def adi(
     tol: float,
     take: Callable[[Array], None],
     enough: tuple[int, float] = (0, 0.0),
-) -> None:
+) -> float:
     """Pass the columns of a low-rank solution to `take`, as they come.
 
     `enough` is a number of solves, and the residual that will do after those.
+    The result is the Frobenius norm of the residual if it stops there, and else zero.
     """
     steps, size = 0, np.linalg.norm(B)
 
@@ -147,7 +147,7 @@ def adi(
             steps += 1
             residual = (np.linalg.norm(W) / size) ** 2
             if steps > enough[0] and residual < enough[1]:
-                raise _Enough
+                raise _Enough(np.linalg.norm(W.T @ W))
             if steps > MAX_STEPS or not residual < _DIVERGED:
                 raise ConvergenceError(
                     f"ADI did not converge: its residual is {residual:.1e} after "
@@ -160,8 +160,11 @@ def adi(
 
     operator = ShiftedOperator(A, -alpha, transpose, factorize=factorize)
     equation = LyapunovEquation(operator, None, operator.source.from_numpy(B))
-    with contextlib.suppress(_Enough):
+    try:
         _StreamingADI(tol, shifts.values, take).solve(equation)
+    except _Enough as early:
+        return float(early.args[0])
+    return 0.0
 
 
 def other_solver(

@@ -1,6 +1,7 @@
 """One small set of ADI shifts, and their factorizations, for all equations with A − αI."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -60,17 +61,22 @@ def _greedy(points: Array, gain: Array, alpha: float) -> list[int]:
     return chosen
 
 
-def _cycle(gain: Array) -> list[int]:
-    """A few shifts whose cycle damps the worst point most: add one by one, then exchange."""
-    chosen: list[int] = []
-    for turn in range(3 * _CYCLE):
-        others = chosen[1:] if turn >= _CYCLE else chosen
-        total = gain + gain[others].sum(axis=0)
+def _cycle(points: Array, gain: Array, alpha: float) -> list[int]:
+    """A few shifts whose cycle damps the worst point most: add one by one, then exchange.
+
+    Modes at −α come in Jordan chains and hold most of a residual, so they get a shift of their own.
+    """
+    still = abs(points + alpha) < 0.3 * alpha
+    fixed = [int(np.argmin(gain[:, still].max(axis=1)))] if still.any() else []
+    chosen, free = list[int](), _CYCLE - len(fixed)
+    for turn in range(3 * free):
+        others = chosen[1:] if turn >= free else chosen
+        total = gain + gain[fixed + others].sum(axis=0)
         worst = total.max(axis=1)
-        sharpness = 4 / max(abs(worst.min()), 0.05) if turn >= _CYCLE else 4.0
+        sharpness = 4 / max(abs(worst.min()), 0.05) if turn >= free else 4.0
         soft = np.log(np.exp(sharpness * (total - worst[:, None])).sum(axis=1)) / sharpness
         chosen = [*others, int(np.argmin(worst + soft))]
-    return chosen
+    return fixed + chosen
 
 
 def plan(A: StateMatrix, alpha: float) -> tuple[Array, float]:
@@ -78,7 +84,7 @@ def plan(A: StateMatrix, alpha: float) -> tuple[Array, float]:
 
     def choose() -> tuple[Array, float]:
         points, options, gain = _gains(A.spectrum(), alpha)
-        chosen = _greedy(points, gain, alpha) if A.is_small else _cycle(gain)
+        chosen = (_greedy if A.is_small else _cycle)(points, gain, alpha)
         return options[chosen], float(gain[chosen].mean(axis=0).max())
 
     return A.memo.get("plan", alpha, choose)
@@ -95,7 +101,8 @@ def shifts(A: StateMatrix, alpha: float) -> Shifts:
 
     def factorize() -> Shifts:
         distinct, index = np.unique(values, return_inverse=True)
-        solves = parallel_map(lambda p: A.factorize(alpha - p), distinct)
+        each: Any = parallel_map if A.factors_are_arrays else map
+        solves = list(each(lambda p: A.factorize(alpha - p), distinct))
         return Shifts(values, [solves[k] for k in index])
 
     return A.memo.get("shifts", alpha, factorize)

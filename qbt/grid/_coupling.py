@@ -13,8 +13,9 @@ from qbt import _memory
 from qbt._checks import Array
 from qbt.grid import _sparse_lu
 from qbt.grid._sparse_kernels import Sandwich
-from qbt.grid._sparse_lu import SparseLU
+from qbt.grid._sparse_lu import Family, SparseLU
 from qbt.systems._contracts import Solve
+from qbt.systems._memo import Memo
 
 
 class Coupling(ABC):
@@ -106,22 +107,25 @@ class NetworkForm(Coupling):
         Eliminating s leaves a sparse system for v and w. They are interleaved in the order that
         already suits Y_b.
         """
-        q, place, Y = (
-            diagonal - self.g.imag,
-            2 * self.lu.columns.astype(np.int64),
-            self.Y.tocoo(),
-        )
-        at = np.stack([place[self.at], place[self.at] + 1])
+        q, (family, at) = diagonal - self.g.imag, self._memo.get("family", None, self._family)
         left = np.stack([self.a, -self.a.conj()]) / (2j * q)
-        right = np.stack([self.b, self.b.conj()])
-        parts = [(Y.data, place[Y.row], place[Y.col])]
-        parts.append((Y.data.conj(), place[Y.row] + 1, place[Y.col] + 1))
-        parts += [(right[t] * left[u], at[t], at[u]) for t in (0, 1) for u in (0, 1)]
-        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        matrix = sp.csc_array((values, (rows, columns)), shape=(2 * len(place),) * 2)
-        lu = SparseLU.of(matrix, "a shifted system", ordered=True)
+        right, Y = np.stack([self.b, self.b.conj()]), self.Y.data
+        values = [Y, Y.conj(), *(right[t] * left[u] for t in (0, 1) for u in (0, 1))]
+        lu = family.factorize(np.concatenate(values), "a shifted system")
         inverse = lu.sandwich(1 / q, -left, at, right / q)
         return lambda B, transpose: _sparse_lu.apply(inverse, B, transpose)
+
+    @functools.cached_property
+    def _memo(self) -> Memo:
+        return Memo()
+
+    def _family(self) -> tuple[Family, Array]:
+        """The pattern of that system, and the places of each oscillator's v and w in it."""
+        place, Y = 2 * self.lu.columns.astype(np.int64), self.Y.tocoo()
+        at = np.stack([place[self.at], place[self.at] + 1])
+        parts = [(place[Y.row] + t, place[Y.col] + t) for t in (0, 1)]
+        parts += [(at[t], at[u]) for t in (0, 1) for u in (0, 1)]
+        return Family(2 * len(place), *map(np.concatenate, zip(*parts, strict=True))), at
 
     def factor_doubles(self) -> float:
         return 12.0 * self.lu.entries

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from qbt._checks import Array
 from qbt._errors import InputError, warn
@@ -35,11 +36,21 @@ class Governors:
     at: Array  # each unit's oscillator
     room: Array  # (units, 2): the MW by which its valve can close and open
     signal: Array  # of each state
+    first: Array  # the first state of each state's block
     transfer: Array  # (2, states, powers of s): each state's numerator and denominator
 
     @property
     def size(self) -> int:
         return len(self.signal)
+
+    def resolvent(self, sigma: complex) -> sp.csr_array:
+        """(A − σI)⁻¹. A is block diagonal, so one solve gives the same column of every block."""
+        order = np.bincount(self.first)[self.first]
+        place = np.arange(self.size) - self.first
+        units = np.eye(order.max(), dtype=complex)[place]
+        X = splu(sp.csc_array(self.A - complex(sigma) * sp.eye_array(self.size))).solve(units)
+        rows, k = np.nonzero(np.arange(X.shape[1]) < order[:, None])
+        return sp.csr_array((X[rows, k], (rows, self.first[rows] + k)), shape=self.A.shape)
 
     def response(self, s: Array, signals: Array) -> Array:
         """(sₖ − A)⁻¹ B eₖ for each column."""
@@ -168,7 +179,7 @@ def governors(records: Mapping[int, Any], machines: Array, fleet: Fleet) -> Gove
     at = np.concatenate([np.zeros(0, int), *(group.at for group in groups)])
     room = np.vstack([np.zeros((0, 2)), *(group.room for group in groups)])
     sources = np.where(room.all(axis=1), at, n + 2 * fleet.island[at] + (room[:, 0] == 0))
-    signal, transfer = np.zeros(size, int), np.zeros((2, size, width))
+    (signal, first), transfer = np.zeros((2, size), int), np.zeros((2, size, width))
     entries, state, unit = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))], 0, 0
     for group in groups:  # the entries of [[A, B], [C, D], [valves]], unit by unit
         count, k = len(group.at), group.poles.shape[1] - 1
@@ -187,11 +198,11 @@ def governors(records: Mapping[int, Any], machines: Array, fleet: Fleet) -> Gove
         columns = np.column_stack([states, size + sources[units]])
         places = np.broadcast_arrays(whole, rows[:, :, None], columns[:, None])
         entries.append((places[0].ravel(), places[1].ravel(), places[2].ravel()))
-        signal[states] = sources[units, None]
+        signal[states], first[states] = sources[units, None], states[:, :1]
         transfer[0, states, :k], transfer[1, states, : k + 1] = T, group.poles[:, None]
     values, i, j = map(np.concatenate, zip(*entries, strict=True))
     M = sp.csr_array((values, (i, j)), shape=(size + n + len(at), size + n + 2 * fleet.islands))
     M.eliminate_zeros()
     top, power = M[:size], M[size : size + n]
     blocks = top[:, :size], top[:, size:], power[:, :size], power[:, size:]
-    return Governors(*blocks, M[size + n :], at, room, signal, transfer)
+    return Governors(*blocks, M[size + n :], at, room, signal, first, transfer)

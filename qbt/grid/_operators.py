@@ -4,7 +4,6 @@ import functools
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from qbt._checks import Array
 from qbt._threads import parallel_map, parallel_ranges
@@ -23,6 +22,8 @@ def _blocks(X: Array, n: int) -> Array:
 class SwingStateMatrix(StateMatrix):
     """δ′ = s′ = ω, c′ = 0, ω′ = −d ω − m Re(conj(z) M1 + M z) + m C g, and g′ = A g + B ω."""
 
+    factors_are_arrays = True
+
     def __init__(self, grid: SwingModel, z0: Array) -> None:
         n, controls = len(z0), grid.controls
         super().__init__(4 * n + controls.size)
@@ -32,7 +33,7 @@ class SwingStateMatrix(StateMatrix):
         self.d = grid.damping / (2 * grid.inertia) - self.m * controls.D.diagonal()
         self.M1 = self.coupling.apply(np.ones((n, 1), complex))[:, 0]
         self.mass = 2 * grid.fleet.weight[:, None] / grid.omega_r  # 1/m, but finite
-        self._A, self._B = controls.A, controls.B[:, :n]
+        self._controls, self._A, self._B = controls, controls.A, controls.B[:, :n]
         self._C = sp.csr_array(sp.diags_array(self.m) @ controls.C)
 
     @functools.cached_property
@@ -97,8 +98,8 @@ class SwingStateMatrix(StateMatrix):
         sigma, n, size = complex(sigma), len(self.m), self._A.shape[0]
         mass, gain = self.mass, 0.0
         if size:
-            own = splu(sp.csc_array(self._A - sigma * sp.eye_array(size)), "NATURAL")
-            gain = self._C @ own.solve(self._B @ np.ones((n, 1), complex))
+            own = self._controls.resolvent(sigma)
+            gain = self._C @ (own @ (self._B @ np.ones((n, 1))))
         drag = (sigma + self.d[:, None] + gain) * mass
         core = self.coupling.factorize(sigma * drag[:, 0] + self.M1.imag)
 
@@ -107,8 +108,8 @@ class SwingStateMatrix(StateMatrix):
             delta, omega, s, c = _blocks(out, n)
             if size:
                 into, back = (self._B.T, self._C.T) if transpose else (self._C, self._B)
-                b_g, way = B[4 * n :] + 0j, "T" if transpose else "N"
-                b_omega = b_omega - into @ own.solve(b_g, way)
+                b_g, inverse = B[4 * n :], own.T if transpose else own
+                b_omega = b_omega - into @ (inverse @ b_g)
             if transpose:
                 delta[:] = b_delta * (-1 / sigma)
                 y = core(-b_s - b_delta - sigma * b_omega, True)
@@ -122,7 +123,7 @@ class SwingStateMatrix(StateMatrix):
                 omega[:] = sigma * s + b_s
                 delta[:] = (omega - b_delta) * (1 / sigma)
             if size:
-                out[4 * n :] = own.solve(b_g - back @ omega, way)
+                out[4 * n :] = inverse @ (b_g - back @ omega)
             return out
 
         return solve

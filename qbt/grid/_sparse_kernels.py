@@ -209,3 +209,39 @@ def takahashi(starts: Array, rows: Array, L: Array, Ut: Array, pivots: Array) ->
             diagonal[j] -= Ut[e] * below[e]
             place[rows[e]] = -1
     return diagonal, below, above
+
+
+@kernel
+def eliminate(starts: Array, rows: Array, L: Array, Ut: Array, diagonal: Array) -> float:
+    """Factorize in place, on a closed pattern given by columns, with no exchange of rows.
+
+    Leaves the unit triangles and the inverse pivots, and returns the largest squared multiplier.
+    """
+    n, largest = len(diagonal), 0.0
+    work, cursor = np.zeros((n, 2), np.complex128), starts[:-1].astype(np.uint64)
+    waiting, following = np.full(n, -1), np.full(n, -1)  # lists of columns, by their next row
+    for j in range(n):
+        k, entry = waiting[j], diagonal[j]
+        while k >= 0:  # each earlier column that has an entry in row j
+            e, last, after = cursor[k], np.uint64(starts[k + 1]), following[k]
+            below, above = L[e] * diagonal[k], Ut[e] * diagonal[k]
+            entry -= below * Ut[e]
+            cursor[k] = e = e + np.uint64(1)
+            for f in range(e, last):
+                i = np.uint64(rows[f])
+                work[i, 0] += L[f] * above
+                work[i, 1] += Ut[f] * below
+            if e < last:
+                following[k], waiting[rows[e]] = waiting[rows[e]], k
+            k = after
+        diagonal[j] = entry.conjugate() / (entry.real**2 + entry.imag**2)
+        for g in range(starts[j], starts[j + 1]):
+            L[g], Ut[g] = L[g] - work[rows[g], 0], Ut[g] - work[rows[g], 1]
+            work[rows[g], 0] = work[rows[g], 1] = 0
+        if starts[j] < starts[j + 1]:
+            following[j], waiting[rows[starts[j]]] = waiting[rows[starts[j]]], j
+    for j in range(n):
+        for g in range(starts[j], starts[j + 1]):
+            L[g], Ut[g] = L[g] * diagonal[j], Ut[g] * diagonal[j]
+            largest = max(largest, L[g].real ** 2 + L[g].imag ** 2)
+    return largest

@@ -14,6 +14,7 @@ from qbt.grid import _sparse_kernels as kernels
 from qbt.grid._sparse_kernels import PANEL, Sandwich, Triangle
 
 _STRETCH = 512  # updates
+_PIVOT = 1e-3  # a diagonal entry below this share of its column is no pivot
 
 
 def apply(S: Sandwich, Z: Array, transpose: bool = False) -> Array:
@@ -56,7 +57,7 @@ def _superlu(matrix: sp.sparray, ordering: str, name: str) -> SuperLU:
         return splu(
             sp.csc_array(matrix, dtype=complex),
             permc_spec=ordering,
-            diag_pivot_thresh=1e-3,
+            diag_pivot_thresh=_PIVOT,
             relax=1,
             panel_size=1,  # a grid's factors have almost no supernodes
             options={"SymmetricMode": True},
@@ -124,15 +125,8 @@ class SparseLU:
         high, low = np.maximum(i, j)[moved], np.minimum(i, j)[moved]
         rows = np.concatenate([self.lower.target, self.upper.source, high])
         columns = np.concatenate([self.lower.source, self.upper.target, low])
-        given = sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(n, n))
-        starts, filled = kernels.filled_pattern(*_indices(given))
-        closed = sp.csr_array((np.ones(len(filled)), filled, starts), shape=(n, n)).tocsc()
-        starts, rows = _indices(closed)
-        keys = np.repeat(np.arange(n), np.diff(starts)) * n + rows
-
-        def place(row: Array, column: Array) -> Array:
-            return np.searchsorted(keys, column.astype(np.int64) * n + row)
-
+        pattern = Pattern(n, rows, columns)
+        starts, rows, place = pattern.starts, pattern.rows, pattern.place
         L, Ut = np.zeros((2, len(rows)), complex)
         L[place(self.lower.target, self.lower.source)] = self.lower.value
         Ut[place(self.upper.source, self.upper.target)] = self.upper.value
@@ -140,6 +134,52 @@ class SparseLU:
         result, at = diagonal[i], place(high, low)
         result[moved] = np.where(i[moved] > j[moved], below[at], above[at])
         return result
+
+
+class Pattern:
+    """The strictly lower entries (rows, columns), closed under elimination, by columns."""
+
+    def __init__(self, n: int, rows: Array, columns: Array) -> None:
+        given = sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(n, n))
+        starts, filled = kernels.filled_pattern(*_indices(given))
+        closed = sp.csr_array((np.ones(len(filled)), filled, starts), shape=(n, n)).tocsc()
+        self.starts, self.rows = _indices(closed)
+        self.columns = np.repeat(np.arange(n, dtype=np.uint32), np.diff(self.starts))
+
+    def place(self, row: Array, column: Array) -> Array:
+        """Where these entries stand."""
+        n = len(self.starts)
+        keys = self.columns.astype(np.int64) * n + self.rows
+        return np.searchsorted(keys, column.astype(np.int64) * n + row)
+
+
+class Family:
+    """Matrices with the entries (rows, columns), in an order of low fill, that share the analysis."""
+
+    def __init__(self, n: int, rows: Array, columns: Array) -> None:
+        high, low = np.maximum(rows, columns), np.minimum(rows, columns)
+        self._pattern = pattern = Pattern(n, high[high > low], low[high > low])
+        self._entries, size = (rows, columns), len(pattern.rows)
+        off_diagonal = pattern.place(high, low) + size * (rows < columns)
+        self._slots = np.where(rows == columns, 2 * size + rows, off_diagonal)
+        self._lower = pattern.rows.astype(np.uint32), pattern.columns
+        self._upper = pattern.columns[::-1].copy(), self._lower[0][::-1].copy()
+
+    def factorize(self, values: Array, name: str) -> SparseLU:
+        """Without pivoting, which is several times faster, unless that would lose digits."""
+        starts, rows = self._pattern.starts, self._pattern.rows
+        n, packed = len(starts) - 1, np.zeros(2 * len(rows) + len(starts) - 1, complex)
+        np.add.at(packed, self._slots, values)
+        L, Ut, pivots = np.split(packed, [len(rows), 2 * len(rows)])
+        if (
+            kernels.eliminate(starts, rows, L, Ut, pivots) * _PIVOT**2 < 1
+            and np.isfinite(pivots).all()
+        ):
+            Ut[:], order = Ut[::-1].copy(), np.arange(n, dtype=np.uint32)
+            return SparseLU(
+                Triangle(*self._lower, L), pivots, Triangle(*self._upper, Ut), order, order
+            )
+        return SparseLU.of(sp.csc_array((values, self._entries), shape=(n, n)), name, ordered=True)
 
 
 def _indices(matrix: sp.sparray) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ class Balanced:
     """Benner and Goyal's Gramians, with damped higher terms, beside the system's kept vectors."""
 
     name, title, whole = "balanced", "balanced truncation", False
+    rough = True  # its shift damps enough for Gramians that are far from converged
     options: tuple[str, ...] = ("terms", "alpha", "bandwidth", "solver", "gramians")
 
     def forcing(self, system: Reducible) -> Array:
@@ -37,7 +38,7 @@ class Balanced:
     def bases(self, system: Reducible, report: Progress, **options: Any) -> Bases:
         factors: Gramians | None = options.pop("gramians", None)
         if factors is None:
-            factors = series(system, self, progress=report, **options)
+            factors = series(system, self, progress=report, rough=self.rough, **options)
         elif options or factors.method != self.name:
             raise InputError(
                 "these gramians have their own method, terms, alpha, bandwidth and solver"

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg.blas import dgemm
 
 from qbt._checks import Array
 from qbt._errors import InputError
@@ -66,7 +67,8 @@ def balance(R: Array, S: Array, kept: tuple[Array, Array] | None = None) -> Base
     if not (R.any() and S.any()) and not count:
         raise InputError("the inputs or the outputs are all zero, so there is nothing to reduce")
     scale = np.linalg.norm(R) * np.linalg.norm(S)
-    R, S = R - V0 @ (W0.T @ R), S - W0 @ (V0.T @ S)
+    if count and R.size and S.size:  # with no temporaries, as these arrays are among the largest
+        R, S = (dgemm(-1.0, X, Y.T @ Z, 1.0, Z) for X, Y, Z in ((V0, W0, R), (W0, V0, S)))
     left, values, right = np.linalg.svd(S.T @ R, full_matrices=False)
     floor = max(_NOISE * values.max(initial=0), 1e-17 * scale)
     values = values[values > floor][: n - count]

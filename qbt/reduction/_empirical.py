@@ -8,7 +8,7 @@ import numpy as np
 
 from qbt import _memory
 from qbt._checks import Array
-from qbt._threads import limited_threads, parallel_map, thread_count
+from qbt._threads import parallel_map
 from qbt.equations import _shifts
 from qbt.equations._compression import TAU, ColumnSum
 from qbt.equations._lyapunov import Lyapunov, automatic_solver
@@ -33,8 +33,7 @@ class Empirical:
     options: tuple[str, ...] = ("training", "alpha")
 
     def bases(self, system: Reducible, report: Progress, **options: Any) -> Bases:
-        with limited_threads(_threads(system)):
-            alpha = checked_alpha(system, options.get("alpha", system.defaults.alpha), report)
+        alpha = checked_alpha(system, options.get("alpha", system.defaults.alpha), report)
         if (training := options.get("training")) is not None:
             return _bases(system, alpha, training, report)
         return system.memo.get("empirical", alpha, lambda: _bases(system, alpha, None, report))
@@ -42,11 +41,6 @@ class Empirical:
 
 def _is_heavy(system: Reducible) -> bool:
     return _shifts.doubles(system.linear) > _HEAVY
-
-
-def _threads(system: Reducible) -> int:
-    """For factorizations that will be dropped: SuperLU frees only on the thread that allocated."""
-    return 1 if _is_heavy(system) else thread_count()
 
 
 def _bases(system: Reducible, alpha: float, training: Any, report: Progress) -> Bases:
@@ -63,8 +57,7 @@ def _bases(system: Reducible, alpha: float, training: Any, report: Progress) -> 
     solver = automatic_solver(system.linear, alpha, first)
     lyapunov = Lyapunov(system.linear, alpha, solver, TAU, system.layout.blocks)
     if solver == "adi":
-        with limited_threads(_threads(system)):
-            _shifts.shifts(system.linear, alpha)  # before the threads part
+        _shifts.shifts(system.linear, alpha)  # before the threads part
     equations = (
         (G, True, higher),
         (system.observed(), True, first),

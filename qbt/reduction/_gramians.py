@@ -26,6 +26,9 @@ Terms = dict[int, Array]
 EXACT_STATES = 1000  # up to here, no rank is bounded unless the user bounds it
 _RANK = 32
 _PAIRS_PER_RANK = 5  # column pairs from which a bounded right-hand side is compressed
+#: Solves, and the residual that will do after those, for a rough first and higher term. With little
+#: damping, more solves cost many times as much and leave the bases no better.
+_ENOUGH = (20, 3e-3), (8, 0.2)
 
 
 class Recipe(Protocol):
@@ -62,22 +65,23 @@ class Gramians:
     @functools.cached_property
     def reachability(self) -> Array:
         """R, the terms summed as the recipe says."""
-        return frozen(compress(self._sum(False, slice(None)), self._tau, None, self._blocks))
+        return frozen(compress(self._sum(False, whole=True), self._tau, None, self._blocks))
 
     @functools.cached_property
     def observability(self) -> Array:
         """S, the terms summed as the recipe says."""
-        return frozen(compress(self._sum(True, slice(None)), self._tau, None, self._blocks))
+        return frozen(compress(self._sum(True, whole=True), self._tau, None, self._blocks))
 
     def balanced_rows(self) -> tuple[Array, Array]:
         """The rows of R and S that give the bases."""
-        return self._sum(False, self._rows), self._sum(True, self._rows)
+        return self._sum(False, whole=False), self._sum(True, whole=False)
 
-    def _sum(self, observed: bool, rows: slice) -> Array:
+    def _sum(self, observed: bool, whole: bool) -> Array:
         terms = self.observability_terms if observed else self.reachability_terms
-        norms = {i: float(np.linalg.norm(Z[self._rows])) for i, Z in terms.items()}
-        weights = self.recipe.weights(norms)
-        return np.hstack([weights[i] * Z[rows] for i, Z in terms.items()])
+        height = self._rows.stop - self._rows.start  # all that a rough last term has
+        own = {i: Z if len(Z) == height else Z[self._rows] for i, Z in terms.items()}
+        weights = self.recipe.weights({i: float(np.linalg.norm(Z)) for i, Z in own.items()})
+        return np.hstack([weights[i] * Z for i, Z in (terms if whole else own).items()])
 
 
 def fingerprint(system: Reducible) -> Array:
@@ -98,8 +102,9 @@ def series(
     solver: Any = "auto",
     progress: Progress | None = None,
     bandwidth: float | None = None,
+    rough: bool = False,
 ) -> Gramians:
-    """`qbt.gramians`, for any recipe."""
+    """`qbt.gramians`, for any recipe. `rough` asks only for what a large system's bases need."""
     if integer("terms", terms) % 2 == 0:
         raise InputError(f"terms must be odd, not {terms}")
     if number("tau", tau, zero=True) >= 1 or (
@@ -120,8 +125,9 @@ def series(
             solver = automatic_solver(system.linear, alpha, first)
         lyapunov = Lyapunov(system.linear, alpha, solver, float(tau), system.layout.blocks)
         kind = _Series if bandwidth is None else _FilteredSeries
-        work = kind(system, recipe, lyapunov, first, higher, rank, report, bandwidth)
-        key = recipe.name, terms, alpha, tau, residual, rank, solver, bandwidth
+        rough = rough and rank is not None and bool(system.defaults.residuals) and not bandwidth
+        work = kind(system, recipe, lyapunov, first, higher, rank, report, bandwidth, rough)
+        key = recipe.name, terms, alpha, tau, residual, rank, solver, bandwidth, rough
         return system.memo.get("gramians", key, lambda: work.up_to(int(terms)))
 
 
@@ -168,7 +174,13 @@ class _Series:
     rank: int | None
     report: Progress
     bandwidth: float | None
+    rough: bool
     residuals: list[float] = field(default_factory=list)
+
+    @property
+    def width(self) -> int | None:
+        """The columns of a higher term's right-hand side."""
+        return self.rank and self.rank // (2 if self.rough else 1)
 
     def up_to(self, terms: int) -> Gramians:
         system, lock = self.system, threading.Lock()
@@ -177,7 +189,7 @@ class _Series:
         S: Terms = {}
 
         def solve(i: int, observed: bool) -> Array:
-            factor = self._solve(i, R, S if observed else None)
+            factor = self._solve(i, R, S if observed else None, last=i == indices[-1])
             with lock:
                 self.report("Gramians", next(done), 2 * len(indices))
             return factor
@@ -195,10 +207,13 @@ class _Series:
             fingerprint(system), self.bandwidth,
         )  # fmt: skip
 
-    def _solve(self, i: int, R: Terms, S: Terms | None) -> Array:
+    def _solve(self, i: int, R: Terms, S: Terms | None, last: bool) -> Array:
         """The factor of Pᵢ, or of Qᵢ if S is given."""
         B, tol = self._source(i, R, S), self.first_tol if i == 1 else self.higher_tol
-        factor, residual = self.lyapunov.solve(B, S is not None, tol, _kept_rank(self.rank, i))
+        layout, rank = self.system.layout, _kept_rank(self.rank, i)
+        rows = layout.rows(layout.balanced) if self.rough and last else None
+        enough = _ENOUGH[i > 1] if self.rough else (0, 0.0)
+        factor, residual = self.lyapunov.solve(B, S is not None, tol, rank, rows, enough)
         self.residuals.append(residual)
         return frozen(factor)
 
@@ -207,10 +222,10 @@ class _Series:
         if i == 1:
             return self.recipe.forcing(self.system) if S is None else self.system.observed()
         n, tau = len(self.system.origin), max(self.lyapunov.tau, 1e-3 * self.higher_tol)
-        total = ColumnSum(n, tau, self.rank and 4 * self.rank, self.system.layout.blocks)
+        total = ColumnSum(n, tau, self.width and 4 * self.width, self.system.layout.blocks)
         for block in self._contributions(i, R, S):
             total.add(block)
-        return total.factor()[:, : self.rank]
+        return total.factor(self.width)
 
     def _contributions(self, i: int, R: Terms, S: Terms | None) -> Iterator[Array]:
         """Nₖ Rᵢ₋₁ and H(Rₖ ⊗ Rᵢ₋₁₋ₖ), or Nₖᵀ Sᵢ₋₁ and H⁽²⁾(Rₖ ⊗ Sᵢ₋₁₋ₖ)."""
@@ -218,7 +233,7 @@ class _Series:
         for N in system.bilinear:
             yield N @ R[i - 1] if S is None else N.T @ S[i - 1]
         product = system.tensor.apply if S is None else system.tensor.apply_mode2
-        budget = self.rank and _PAIRS_PER_RANK * self.rank
+        budget = self.width and _PAIRS_PER_RANK * self.width
         for k in (k for k in R if i - 1 - k in R):
             right = (R if S is None else S)[i - 1 - k]
             yield from products(
@@ -232,10 +247,10 @@ class _FilteredSeries(_Series):
     There N x u is a quadratic term. Only R₁ has rows for u, below those for x.
     """
 
-    def _solve(self, i: int, R: Terms, S: Terms | None) -> Array:
+    def _solve(self, i: int, R: Terms, S: Terms | None, last: bool) -> Array:
         """P₁ has the factor [[F, Z], [I, 0]]: F = (b − Aα)⁻¹B, and Z answers to √(2b) F."""
         if i > 1 or S is not None:
-            return super()._solve(i, R, S)
+            return super()._solve(i, R, S, last)
         system, b = self.system, self.bandwidth or 0.0
         solve = system.linear.factorize(b + self.lyapunov.alpha)
         F = -solve(self.recipe.forcing(system), False).real
@@ -258,7 +273,7 @@ class _FilteredSeries(_Series):
                 total = total + np.kron(N @ x, u / 2)
             return total
 
-        budget = self.rank and _PAIRS_PER_RANK * self.rank
+        budget = self.width and _PAIRS_PER_RANK * self.width
         for k in (k for k in R if i - 1 - k in R):
             right = (R if S is None else S)[i - 1 - k]
             yield from products(

@@ -10,7 +10,7 @@ from qbt.systems._system import Reducible
 class Ritschel(Balanced):
     """The constant terms apart, a tiny shift, the terms summed as they are, and nothing kept."""
 
-    name = "ritschel"
+    name, rough = "ritschel", False
 
     def forcing(self, system: Reducible) -> Array:
         return system.forcing(apart=True)

@@ -16,6 +16,8 @@ from qbt._jit import OPTIONS, kernel
 
 FINISHED, BLOWN_UP, TOO_MANY_STEPS = 0, 1, 2
 
+_NO_COUNTING = {"_nrt": False}  # of references: right-hand sides make many views, and no arrays
+
 _C = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
 _A = np.array(
     [
@@ -54,7 +56,7 @@ def derivative_of(kind: type) -> Callable[[Callable[..., None]], Callable[..., N
     """
 
     def register(body: Callable[..., None]) -> Callable[..., None]:
-        @overload(derivative, jit_options=OPTIONS, strict=False)
+        @overload(derivative, jit_options=OPTIONS | _NO_COUNTING, strict=False)
         def choose(model: Any, X: Any, U: Any, out: Any) -> Callable[..., None] | None:
             return body if getattr(model, "instance_class", None) is kind else None
 

@@ -75,6 +75,8 @@ class BuiltInHessian(ABC):
 class StateMatrix(LinearOperator, ABC):
     """A, as a SciPy operator that also offers shifted solves."""
 
+    factors_are_arrays = False  # SuperLU's own are freed only on the thread that made them
+
     def __init__(self, size: int) -> None:
         super().__init__(np.float64, (size, size))
         self.core = np.arange(size)  # the states whose eigenvalues decide stability
