@@ -88,9 +88,9 @@ def _is_off(row: Any) -> bool:
 
 
 def clearing_times(decay: float | None = None) -> list[Any]:
-    """40 faults on each grid, on reduced models of order 24, and confirmed."""
+    """40 faults on each grid, on reduced models of order 20, as by default, and confirmed."""
     grids = (study.grid(case, model, decay) for case, model in GRIDS)
-    tables = (qbt.screen(g, study.sample_faults(g, 40), order=24, confirm=40) for g in grids)
+    tables = (qbt.screen(g, study.sample_faults(g, 40), order=20, confirm=40) for g in grids)
     return [row for table in tables for row in table.rows]
 
 

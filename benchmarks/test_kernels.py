@@ -1,4 +1,4 @@
-"""The Hessian's products against plain NumPy and the paper's route, and against the machine's limits."""
+"""Kernels against plain NumPy and the paper's route, and against the machine's limits."""
 
 import itertools
 import re

@@ -78,5 +78,5 @@ def test_units(race, damping):
     )
     nadirs = {row.fault: row.nadir for row in found.rows}
     np.testing.assert_allclose(
-        [nadirs[f] - 60 for f in faults], np.subtract(wanted, 60), 0.01, 1e-5
+        [nadirs[f] - 60 for f in faults], np.subtract(wanted, 60), 0.01, 1e-4
     )

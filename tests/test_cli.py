@@ -1,11 +1,14 @@
 import json
+import re
 import sys
 
 import numpy as np
 import pytest
+import scipy.io
 from matplotlib.image import imread
 
 import qbt
+from benchmarks.examples import burgers
 from qbt.cli import main
 from tests.grids import DATA, five_bus_text
 
@@ -120,3 +123,45 @@ def test_a_long_run_is_sampled_as_densely_and_a_late_end_is_remarked(run):
     status, _, err = run("simulate --duration 20 --until 150 --csv y.csv", MODEL)
     assert status == 0 and "--until is 150 seconds" in err
     assert len(np.loadtxt("y.csv", delimiter=",", skiprows=1)) == 2001
+
+
+def test_raw_and_dyr_files(run, tmp_path):
+    pair = "three_area.raw --machines three_area.dyr"
+    status, out, err = run(f"info {pair}")
+    assert status == 0 and err.count("qbt: warning") == 1
+    assert re.search(r"REGCA1 +1 +220 +netted as negative load", out)
+    assert json.loads(run(f"info {pair} --no-governors --json")[1])["governors"] == 0
+    line = f"reduce {pair} --inputs 301 --outputs frequency:102/G2 coi_frequency --form sampled"
+    report = json.loads(
+        run(f"{line} --faults unit:102/G1 :111-113/2 load:313=20 --save a --json")[1]
+    )
+    assert len(report["errors"]) == 2 and max(report["errors"]) <= 1e-3
+    assert "(BIRCH G)" in run("simulate a --fault load:313=20MW")[1]
+    status, out, _ = run(f"screen {pair} --units --buses 102 301 --csv a.csv --plot a.png")
+    assert status == 0 and has_ink("a.png") and "full model gave 3 of 3" in out
+    assert re.search(r"1 +loss of unit 301/1 \(MARSH G\) +560 +59\.\d+", out)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "--inputs 30 31 case39",
+        "--inputs 30,31 case39",
+        "--inputs 30, 31 case39",
+        "case39 --inputs=30 31",
+        "--input 30 --input 31 case39",
+    ],
+)
+def test_lists_take_commas_and_spaces(run, line):
+    assert run(f"reduce {line} --order 4 --save m")[0] == 0
+    spellings = "--u -1 .5 m", "m --u -1,.5", "m --u=-1, 0.5 --until 9"
+    assert len({run(f"simulate {text}")[1] for text in spellings} - {""}) == 1
+
+
+def test_a_system_file_in_and_matlab_out(run):
+    A, _, B, C, N = burgers.matrices(20)
+    scipy.io.savemat("system.mat", {"A": A, "B": B, "C": C, "N": N[0]})
+    status, out, _ = run("reduce system.mat --order 6 --save rom.mat --plot a.png")
+    assert status == 0 and "20 states" in out and has_ink("a.png")
+    assert scipy.io.loadmat("rom.mat")["A"].shape == (6, 6)
+    assert "no grid" in run("reduce system.mat --inputs 3")[2]

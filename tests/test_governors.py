@@ -157,7 +157,7 @@ def test_what_is_left_out_is_named(tmp_path, model, values, message):
 
 
 def test_a_short_record_is_refused(tmp_path):
-    with pytest.raises(qbt.InputError, match="line 2: .*TGOV1"):
+    with pytest.raises(qbt.InputError, match=r"line 2: .*TGOV1"):
         lone_machine(tmp_path, "TGOV1", [0.05, 0.5])
 
 

@@ -2,14 +2,17 @@
 
 import ast
 import pickle
+import re
 import shutil
 import subprocess
 import sys
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse
 
 import qbt
 from benchmarks import study
@@ -42,11 +45,72 @@ def test_every_public_name_is_documented():
 
 def test_imports_run_one_way():
     height = {folder: k for k, layer in enumerate(LAYERS) for folder in layer.split()}
-    for path in (ROOT / "qbt").glob("*/*.py"):
+    for path in (ROOT / "qbt").glob("*/**/*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("qbt."):
-                used, own = node.module.split(".")[1], path.parent.name
+                used, own = node.module.split(".")[1], path.relative_to(ROOT / "qbt").parts[0]
                 assert used == own or height.get(used, -1) < height[own], (path, node.module)
+
+
+def sources():
+    """Each file's package ("" at the top level) and its syntax tree."""
+    for path in sorted((ROOT / "qbt").rglob("*.py")):
+        parts = path.relative_to(ROOT / "qbt").parts
+        yield path, parts[0] * (len(parts) > 1), ast.parse(path.read_text(encoding="utf-8"))
+
+
+def names_in(tree):
+    fields = ("id", "attr", "name", "arg")
+    found = (getattr(node, field, None) for node in ast.walk(tree) for field in fields)
+    return {name for name in found if isinstance(name, str)}
+
+
+def test_the_general_packages_know_nothing_of_grids():
+    """But for the names of `ensemble`'s arguments and `Run`'s fields, which they only pass on."""
+    words = r"grid|oscillat|fault(?<!default)|island|swing|sentinel|inertia|governor|angle|slip"
+    for path, package, tree in sources():
+        if package in ("simulation", "systems", "equations", "reduction", "interop"):
+            found = {name for name in names_in(tree) if re.search(words, name.lower())}
+            assert found <= ({"angles"} if path.name in ("_runs.py", "_ensemble.py") else set()), (
+                path
+            )
+            splits = r"split\([^)]*, 4\)|reshape\(4,|// 4\b(?! \+ 1)"
+            assert not re.search(splits, ast.unparse(tree)), path
+
+
+def test_no_package_reads_anothers_underscore_names():
+    defined, used = defaultdict(set), []
+    for path, package, tree in sources():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef):
+                defined[node.name].add(package)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                defined[node.id].add(package)
+            elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+                defined[node.attr].add(package)
+            elif isinstance(node, ast.Attribute):
+                used.append((path, package, node.attr))
+            elif isinstance(node, ast.ImportFrom) and node.module.startswith("qbt"):
+                used += [(path, package, alias.name) for alias in node.names]
+    for path, package, name in used:
+        if re.match("_[^_]", name) and defined[name]:
+            assert package in defined[name], (path, name)
+
+
+def test_pymor_is_imported_in_two_places():
+    for path, package, tree in sources():
+        modules = [getattr(node, "module", None) or "" for node in ast.walk(tree)]
+        if any(module.startswith("pymor") for module in modules):
+            assert package == "interop" or path.name == "_pymor.py", path
+
+
+def test_kept_arrays_are_read_only():
+    general = qbt.QuadraticSystem([[-1]], [[1]], [[1]], [[1]], [[[1]]], E=[[2]], D=[[1]], x0=[0.1])
+    lifted = qbt.lift(qbt.swing_model("case9"))
+    for model in general, lifted, qbt.reduce(lifted, 3), qbt.reduce(general, 1, method="balanced"):
+        for array in model.A, model.B, model.C, model.D, model.E, model.constant, *model.N:
+            stored = array.data if scipy.sparse.issparse(array) else array
+            assert not (isinstance(stored, np.ndarray) and stored.flags.writeable)
 
 
 def test_nothing_is_printed_and_no_global_state_changes():

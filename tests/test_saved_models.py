@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 
 import qbt
-from tests.grids import DATA, relative
+from tests.grids import DATA, quietly, relative, three_area
 
 T = np.linspace(0, 1, 21)
 FAULT = qbt.Fault(5, trip=(5, 6))
@@ -69,6 +69,34 @@ def test_format_version_1_still_opens():
         assert qbt.l2_error(found, wanted) < 1e-6 and relative(found.states, wanted.states) < 1e-6
         assert (model.input_labels, found.labels) == (system.input_labels, wanted.labels)
         assert model.settings["method"] == "balanced" and model.error < 1e-6
+
+
+def test_a_pod_model_of_version_1_still_opens():
+    model = qbt.load(DATA / "format_1_pod.npz")
+    found, wanted = (each.simulate(T, [0.1], states=True) for each in (model, grid_system()))
+    assert qbt.l2_error(found, wanted) < 1e-3 and found.drift < 1e-3 and model.errors is None
+    assert relative(found.angles, wanted.angles) < 1e-3
+
+
+@pytest.mark.parametrize("kind", ["grid", "sampled"])
+def test_format_version_2_still_opens(kind):
+    """The samples have full order, governors, and the loss of a unit."""
+    model, event = qbt.load(DATA / f"format_2_{kind}.npz"), qbt.Fault(generator=(102, "G2"))
+    system = qbt.lift(three_area(), inputs=[301], outputs=["coi_frequency"])
+    found, wanted = (quietly(each.simulate, T, [0.1], fault=event) for each in (model, system))
+    assert qbt.l2_error(found, wanted) < 1e-6 and model.errors.max() < 1e-6
+
+
+def test_the_general_model_of_version_2_still_opens():
+    model = qbt.load(DATA / "format_2_dense.npz")
+    system = qbt.QuadraticSystem([[-1]], [[0.3]], [[1]], [[1]], E=[[2]], D=[[0.5]])
+    assert qbt.l2_error(model.simulate(T, [1]), system.simulate(T, [1])) < 1e-6
+
+
+def test_a_name_that_promises_another_format_is_refused(rom, tmp_path):
+    with pytest.raises(qbt.InputError, match="use export_mat"):
+        rom.save(tmp_path / "rom.mat")
+    assert not list(tmp_path.iterdir())
 
 
 def rewritten(path, header=None, **arrays):

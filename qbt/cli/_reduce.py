@@ -11,6 +11,7 @@ import qbt
 from qbt._errors import held_warnings
 from qbt.cli import _common
 from qbt.cli._common import DEFAULT_GRID, GridOptions, Json, Several
+from qbt.io._archive import check_archive_name
 from qbt.io._plots import axis_label, figure, literal, picture_format
 from qbt.io.matpower._mat import read_mat
 from qbt.reduction._probes import references
@@ -42,7 +43,7 @@ def reduce(
     Parameters
     ----------
     case
-        A name such as case118, a .raw, .m or .mat file, or a quadratic system in a .mat or .npz file.
+        A name such as case118, or a .raw, .m or .mat file; or a quadratic system (.mat, .npz).
     order
         Oscillators of the reduced model.
     tol
@@ -68,20 +69,23 @@ def reduce(
     plot
         Draw both responses, their difference and the singular values.
     save
-        Write the reduced model, for qbt simulate or qbt.load.
+        Write the reduced model, for qbt simulate or qbt.load; or for MATLAB, if it ends in .mat.
     """
     _common.check_targets([plot, save], [case, grid.machines])
     if plot:
         picture_format(plot)
+    for_matlab = save is not None and save.suffix.lower() == ".mat"
+    if save and not for_matlab:
+        check_archive_name(save)
+    if for_matlab and (form or "").lower() == "sampled":
+        raise qbt.InputError("only the quadratic form is written for MATLAB: save to .npz")
     listed = [_common.fault(text) for text in _common.split(faults)]
     stages = _common.Stages()
     with stages.bars:
         swing, ports = None, (_common.split(inputs) or None, _common.split(outputs) or None)
         if _holds_system(case):
             if any(ports) or listed or grid != DEFAULT_GRID or about != "equilibrium":
-                raise qbt.InputError(
-                    f"{case} is no grid, so it takes no ports, faults or grid flags"
-                )
+                raise qbt.InputError(f"{case} is no grid: it takes no ports, faults or grid flags")
             with stages.stage("reading"):
                 system: Any = qbt.load_system(case)
         else:
@@ -96,7 +100,7 @@ def reduce(
             progress=stages,
         )  # fmt: skip
         if save:
-            rom.save(save)
+            (rom.export_mat if for_matlab else rom.save)(save)
         probes = references(system)
         with held_warnings():  # the true error is reported, which says more than the drift
             start = time.perf_counter()
@@ -126,7 +130,7 @@ def reduce(
     if as_json:
         _common.print_json(report)
     else:
-        _print(report, swing and _common.estimates(swing))
+        _print(report, _common.estimates(swing) if swing else None)
 
 
 def _holds_system(case: str) -> bool:

@@ -34,7 +34,7 @@ def simulate(
     file
         A model from qbt reduce --save.
     u
-        The inputs' values, joined by commas or spaces. Without a fault, the default is 0.1 on the first.
+        The inputs' values, with commas or spaces. With no fault, the default is 0.1 on the first.
     until
         End the input at this time, which makes the step a pulse.
     fault

@@ -123,7 +123,7 @@ def to_json(fault: Fault) -> dict[str, Any]:
 
 
 def from_json(fields: dict[str, Any]) -> Fault:
-    impedance = _BOLTED if fields["impedance"] is None else complex(*fields["impedance"])
+    impedance: Any = _BOLTED if fields["impedance"] is None else complex(*fields["impedance"])
     return Fault(**fields | {"impedance": impedance})
 
 

@@ -41,6 +41,10 @@ def power(system: "LiftedSystem", apart: bool) -> Array:
     for fault in system.faults:
         for change in fault_power(system, fault):
             columns += [change.real, _QUADRATURE_WEIGHT * change.imag]
+        if (tripped := system.event(fault).tripped) is not None:
+            columns.append(
+                np.eye(1, len(system.z0), tripped)[0] * _QUADRATURE_WEIGHT * abs(change.real).sum()
+            )
     return np.column_stack(columns)
 
 

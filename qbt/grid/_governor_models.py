@@ -65,7 +65,10 @@ def lag(T: Array) -> Polynomial:
     return 1 + T * s
 
 
-def _in_series(valve: tuple[Any, Any], turbine: tuple[Any, Any], damping: Any) -> tuple[Any, ...]:
+_Parts = tuple[Polynomial, Polynomial, Polynomial]
+
+
+def _in_series(valve: tuple[Any, Any], turbine: tuple[Any, Any], damping: Any) -> _Parts:
     """Poles, valve and power of two transfer functions, each as (numerator, denominator)."""
     poles = valve[1] * turbine[1]
     return poles, valve[0] * turbine[1], valve[0] * turbine[0] + damping * poles

@@ -89,7 +89,7 @@ def _leading(Z: Array, count: int) -> Array:
 
 
 class _Group(NamedTuple):
-    """Units of one degree. `outputs` are the numerators of the power and the valve, over `poles`."""
+    """Units of one degree. `outputs` are the numerators of power and valve, over `poles`."""
 
     at: Array
     room: Array
@@ -112,7 +112,8 @@ def _groups(
     base = np.array([record.base_mva for record in records.values()])
     values = np.array([record.values[:count] for record in records.values()]).T
     with np.errstate(all="ignore"):
-        block = function(Unit(*machines[:, at] * fleet.base_mva / base, base), *values)
+        P, H, D = machines[:, at] * fleet.base_mva / base
+        block = function(Unit(P, H, D, base), *values)
         parts = block.poles, block.power, block.valve
         width = max(len(part.terms) for part in parts)
         terms = np.stack([_coefficients(part, len(at), width) for part in parts], axis=1)

@@ -16,7 +16,6 @@ from qbt.grid._dense_form import DenseGrid
 from qbt.grid._faults import Fault
 from qbt.grid._fleet import SLIP
 from qbt.grid._model import Event, GridModel, Statics, lifted_state
-from qbt.grid._network import Change
 from qbt.grid._operators import SwingHessian, SwingStateMatrix
 from qbt.grid._ports import read_inputs, read_outputs
 from qbt.grid._quadratic_form import QuadraticGrid
@@ -163,7 +162,7 @@ class LiftedSystem(GridModel, System):
             return None
         away = abs(self.fleet.relative(angles, tripped))
         lost = np.flatnonzero(away.max(axis=0) > SLIP)
-        return (lost[0], away[:, lost[0]].argmax()) if len(lost) else None
+        return (int(lost[0]), int(away[:, lost[0]].argmax())) if len(lost) else None
 
     def centre_speeds(self, tripped: int | None) -> Array:
         return np.pad(
@@ -204,7 +203,8 @@ class LiftedSystem(GridModel, System):
     def compiled(self, lanes: int, event: Event | None = None) -> SwingByRows | SwingByNetwork:
         A, n = self.linear, len(self.z0)
         rows, columns = (np.array(index) for index in np.nonzero(self.inputs))
-        p, q, tripped = event.change if event else Change(*np.zeros((2, 0, n), complex), None)
+        none = np.zeros((0, n), complex)
+        p, q, tripped = event.change if event else (none, none, None)
         m, d, net, M1 = (np.array(v) for v in (A.m, A.d, self.net, A.M1))
         inputs, work = (rows, columns, self.inputs[rows, columns]), np.empty((2, n), complex)
         rates = np.array(self.on_own_states(self.one_way()), order="C")

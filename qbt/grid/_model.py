@@ -87,7 +87,7 @@ class GridModel(Model):
             signal = signal.beside(_faults.switches(fault, clear, times))
         elif clear is not None:
             raise InputError("clear is the duration of a fault, but there is no fault")
-        tripped, p = event and event.tripped, len(self.C)
+        tripped, p = (event.tripped if event else None), len(self.C)
         C = self.C if event is None or tripped is None else np.vstack([self.C, event.C])
         C = self.on_own_states(C)
         observer = None if self.observer_for(states, times) is None else sp.coo_array(C)
@@ -145,10 +145,11 @@ class GridModel(Model):
         if len(beyond := np.flatnonzero(excess := self.excess(X, tripped))):
             worst = beyond[np.argsort(-excess[beyond])[:_NAMED]]
             names = (f"{self.fleet.name(self.governed[k])} ({excess[k]:,.1f} MW)" for k in worst)
+            more = ", ..." * (len(beyond) > _NAMED)
             warn(
                 f"the valves of {len(beyond)} unit(s) would pass their limits, by "
-                f"{excess.sum():,.1f} MW in all: {', '.join(names)}{', ...' * (len(beyond) > _NAMED)}"
-                ". Limits are not modelled, so the real frequency would move further"
+                f"{excess.sum():,.1f} MW in all: {', '.join(names)}{more}. Limits are not "
+                "modelled, so the real frequency would move further"
             )
         return X
 

@@ -138,7 +138,7 @@ class SwingStateMatrix(StateMatrix):
         decay, frequency = local[np.unique(alike, return_index=True)[1]].T[:, :, None]
         root = np.sqrt(decay**2 - (frequency * np.linspace(0, 1.1, 45)) ** 2 + 0j)
         fastest = abs(self._A).sum(axis=1).max(initial=0)
-        governors = -np.geomspace(0.05, fastest, 20) if fastest else []
+        governors = -np.geomspace(0.05, fastest, 20) if fastest else np.zeros(0)
         return np.append([root - decay, -root - decay], governors)
 
 

@@ -59,10 +59,10 @@ def _locate(grid: SwingModel, name: str, kinds: tuple[str, ...]) -> tuple[str, A
         )
     # MATPOWER's identifiers are only places, and its names stay out of the labels.
     own_ids = case is not None and case.circuits() is not None
-    title = f" ({grid.bus_names[bus]})" if own_ids and grid.bus_names.get(bus) else ""
+    title = f" ({called})" if own_ids and (called := grid.bus_names.get(bus)) else ""
     if (wanted := match[3]) is None:
         return kind, found, f"bus {bus}{title}"
-    ids = [grid.fleet.ids[i] for i in found]
+    ids = [grid.fleet.ids[i] for i in found.tolist()]
     chosen = pick(ids, wanted)
     if not own_ids and wanted.isdecimal() and 1 <= int(wanted) <= len(found):
         if chosen and chosen != [int(wanted) - 1]:
@@ -104,7 +104,7 @@ def read_inputs(grid: SwingModel, inputs: Any) -> tuple[Array, tuple[str, ...], 
 
 
 class Outputs(NamedTuple):
-    """`matrix(tripped)` is (p, 2 · oscillators), on angles then frequencies, without that machine."""
+    """`matrix(tripped)` is (p, 2 · oscillators), on angles then speeds, without that machine."""
 
     matrix: Callable[[int | None], Array]
     labels: tuple[str, ...]

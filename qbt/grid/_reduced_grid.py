@@ -16,7 +16,7 @@ from qbt.grid._fleet import SLIP, Fleet
 from qbt.grid._model import TRUSTED_DRIFT, Event, GridModel, Statics, lifted_state
 from qbt.grid._network import Change
 from qbt.grid._swing_kernels import OneWay
-from qbt.simulation._integrators import Sampling
+from qbt.simulation._integrators import Sampling, Trajectories
 from qbt.simulation._signals import as_signal
 from qbt.systems._memo import Memo
 from qbt.systems._reduced import Record, ReducedModel
@@ -25,11 +25,12 @@ if TYPE_CHECKING:
     from qbt.grid._lifted import LiftedSystem
 
 _SETTLING_TIMES = (0.0, 10.0, 15.0, 30.0, 100.0, 300.0)
+_IDLING = 10.0  # 1/s
 _GOVERNING = 2  # governor states for each order
 
 
 class ReducedGrid(GridModel, ReducedModel):
-    """A form says by `basis` where the angles and speeds are, and by `drift` when to doubt a run."""
+    """A form says by `basis` where angles and speeds are, and by `drift` when to doubt a run."""
 
     shapes: ClassVar[dict[str, str]] = ReducedModel.shapes | {
         "inertia": "oscillators",
@@ -95,11 +96,6 @@ class ReducedGrid(GridModel, ReducedModel):
 
     def valves(self) -> Array:
         return self.arrays["valves"]
-
-    def one_way(self, event: Event | None) -> OneWay:
-        rates = self.arrays["one_way"].copy()
-        centres = self.centre_speeds(event and event.tripped) if len(rates) else rates
-        return OneWay(centres.copy(), rates)
 
     def event(self, fault: Fault) -> Event:
         details, base = self.record.details, self.fleet.base_mva
@@ -293,6 +289,32 @@ class BlockGrid(ReducedGrid):
             self.centre_speeds(tripped)[island, speeds],
         )
         return Statics(state, speeds, drag, rigid, centre, lambda rates: inverse @ rates)
+
+    def one_way(self, event: Event | None) -> OneWay:
+        """A tripped machine stays in the basis and idles along, damped so that it stays quiet."""
+        rates, tripped = self.arrays["one_way"].copy(), event.tripped if event else None
+        centres = self.centre_speeds(tripped) if len(rates) else rates
+        if tripped is None:
+            return OneWay(centres.copy(), rates)
+        own, speeds = np.zeros((3, len(self.A))), self.basis(1)[1]
+        own[0, speeds] = self.arrays["V"][tripped]
+        own[0] -= self.centre_speeds(tripped)[self.fleet.island[tripped]]
+        own[1:, speeds] = -_IDLING * self.arrays["W"][tripped]
+        return OneWay(np.vstack([centres, own[:1]]), np.vstack([rates, own[1:]]), 1)
+
+    def inspected(self, result: Trajectories, sampling: Sampling, tripped: int | None) -> Array:
+        X = super().inspected(result, sampling, tripped)
+        if tripped is not None and X.size and self.order < len(self.fleet.bus):
+            idling = (
+                self.arrays["V"][tripped]
+                - self.centre_speeds(tripped)[self.fleet.island[tripped], self.basis(1)[1]]
+            )
+            if abs(idling @ X[: self.order]).max() > SLIP:
+                warn(
+                    "the run left the range in which the reduced model can be trusted: the machine "
+                    "that tripped had swung too far; run the full model"
+                )
+        return X
 
     def terms(self, event: Event | None) -> tuple[Array, Array]:
         """The event's p, as pairs of doubles, and its q."""

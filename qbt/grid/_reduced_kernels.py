@@ -111,7 +111,7 @@ def _quadratic_derivative(model: QuadraticSwing, X: Array, U: Array, out: Array)
         for k in range(len(model.p)):
             if U[lane, m + k] != 0:
                 _subtract_fault(model.p[k], model.q[k], x[2], x[3], model.work[0], rate[1])
-        respond_one_way(model.one_way, X[lane], out[lane])
+        respond_one_way(model.one_way, X[lane], U[lane], out[lane])
 
 
 class SampledSwing(NamedTuple):
@@ -174,7 +174,7 @@ def _sampled_derivative(model: SampledSwing, X: Array, U: Array, out: Array) -> 
                 _put(rho[2 * lane + 1, :n], s[r:])
                 _put(rho[2 * lane, :n], c[r:])
                 _subtract_fault(model.p[k], model.q[k], s, c, model.work[2], rate[r:])
-        respond_one_way(model.one_way, x, rate)
+        respond_one_way(model.one_way, x, U[lane], rate)
         beyond = 0
         for i in range(n):
             beyond += abs(linear[lane, i]) > model.limit[0]

@@ -137,7 +137,7 @@ class SampledGrid(BlockGrid):
         return lifted_state(*np.split(super().expand(X), [n, 2 * n]))
 
     def drift(self, X: Array) -> Array:
-        """Twice the largest error of the fitted z at the sentinels, which compares to s² + c² − 1."""
+        """Twice the largest error of the fitted z at the sentinels: comparable to s² + c² − 1."""
         a, b = (self.arrays[k] @ X[..., : self.order, :] for k in ("angles", "check_angles"))
         (real, imag), (wanted_real, wanted_imag) = _sampling.rest(a), _sampling.rest(b)
         U = self.arrays["check_rest"]

@@ -18,7 +18,8 @@ _SENTINELS = 12
 
 
 def sample_count(n: int, r: int) -> int:
-    return n if n <= 2 * r + 20 else max(2 * r - 20, 3 * r // 2, r + 10)
+    """All oscillators if they are few. Else a multiple of 8, to which the kernel pads anyway."""
+    return n if n <= 2 * r + 20 else max(2 * r - 20, 3 * r // 2, r + 14) // 8 * 8
 
 
 def rest(a: Array) -> tuple[Array, Array]:
@@ -78,7 +79,7 @@ def fit(
 
     halves = range(len(blocks) // 2), range(len(blocks) // 2, len(blocks))
     totals, *parts = zip(*parallel_map(reduced, filter(None, halves)), strict=True)
-    total, (rho, force, weight) = sum(totals), map(np.concatenate, parts)
+    total, (rho, force, weight) = np.sum(totals, axis=0), map(np.concatenate, parts)
     U = _least_squares(total[sampled], total)
     U[sampled] = np.eye(count)
     MU = linear.coupling.apply(U)[sampled]

@@ -154,7 +154,7 @@ class Pattern:
 
 
 class Family:
-    """Matrices with the entries (rows, columns), in an order of low fill, that share the analysis."""
+    """Matrices with the entries (rows, columns), ordered for low fill, that share one analysis."""
 
     def __init__(self, n: int, rows: Array, columns: Array) -> None:
         high, low = np.maximum(rows, columns), np.minimum(rows, columns)

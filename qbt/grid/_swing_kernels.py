@@ -60,20 +60,24 @@ def remainders(zeta: Array, coupled: Array, M1: Array, linear: Array) -> None:
 
 
 class OneWay(NamedTuple):
-    """Governors at a limit: each island's speed drives one row of `rates`, by its sign."""
+    """Each row of `centres` gives a speed, which drives one of two rows of `rates` by its sign.
+
+    That is how governors at a limit respond. The last `gated` act only once a fault has cleared.
+    """
 
     centres: Array
     rates: Array
+    gated: int = 0
 
 
 @kernel
-def respond_one_way(one_way: OneWay, x: Array, out: Array) -> None:
-    centres, rates = one_way
-    for island in range(len(centres)):
+def respond_one_way(one_way: OneWay, x: Array, u: Array, out: Array) -> None:
+    centres, rates, gated = one_way
+    for k in range(len(centres) - (gated if gated and u[-1] == 0 else 0)):
         speed = 0.0
         for i in range(len(x)):
-            speed += centres[island, i] * x[i]
-        row = rates[2 * island + (speed < 0)]
+            speed += centres[k, i] * x[i]
+        row = rates[2 * k + (speed < 0)]
         for i in range(len(x)):
             out[i] += speed * row[i]
 
@@ -120,7 +124,7 @@ def _accelerate(grid: Oscillators, x: Array, u: Array, out: Array) -> None:
         for e in range(starts[k], starts[k + 1]):
             total += weights[e] * x[sources[e]]
         out[targets[k]] += total
-    respond_one_way(grid.one_way, x, out)
+    respond_one_way(grid.one_way, x, u, out)
     if grid.tripped >= 0 and u[-1] != 0:
         out[grid.tripped] = rate[grid.tripped] = 0.0
 

@@ -1,6 +1,7 @@
 """The container of saved models: a NumPy archive with a JSON header and no pickle."""
 
 import json
+import re
 import zipfile
 from collections.abc import Mapping
 from typing import Any
@@ -14,6 +15,16 @@ from qbt.io._files import PathLike, as_path, write_whole
 
 FORMAT = "qbt reduced model"
 VERSION = 2
+_OTHER_FORMATS = r"\.(mat|m|csv|json|h5|hdf5|npy|txt|xlsx|png|pdf|svg|raw|dyr)"
+
+
+def check_archive_name(path: PathLike) -> None:
+    """Refuse a name that would promise another format."""
+    if other := re.fullmatch(_OTHER_FORMATS, as_path(path).suffix.lower()):
+        raise InputError(
+            f"cannot save to {path}: a saved model is a NumPy archive, so name it .npz"
+            + ". For MATLAB, use export_mat" * (other[1] == "mat")
+        )
 
 
 def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:

@@ -3,8 +3,8 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from qbt.security._journal import Files, digest
 from qbt.security._local import ALPHA
 from qbt.security._tables import Screening
 from qbt.simulation._executors import run_tasks
+from qbt.systems._system import Reducible
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,14 @@ class Study(ABC):
     duration: float  # of a run, at most
 
     group: ClassVar[int] = 1  # rows that share a task
+
+    @functools.cached_property
+    def reduces(self) -> bool:
+        return self.order is not None or self.reduction_pays()
+
+    @abstractmethod
+    def reduction_pays(self) -> bool:
+        """By a count of operations, and not by the clock, so that results repeat."""
 
     @abstractmethod
     def first(self, rows: list[Any]) -> list[Any]:
@@ -86,7 +95,7 @@ def campaign(
 
     if not (listed := {key(row): row for row in blank}):
         raise InputError("there are no faults to screen")
-    settings = {name: value for name, value in vars(study).items() if name != "system"}
+    settings = [getattr(study, field.name) for field in fields(study)[1:]]
     files = None if csv is None else Files(csv, digest((__version__, grid, settings)))
     kind = type(next(iter(listed.values())))
     rows = {key(row): row for row in files.earlier(kind)} if files else {}
@@ -117,8 +126,9 @@ def campaign(
     everything = list(listed.values())  # groups do not depend on what was done before
     groups = (everything[k : k + study.group] for k in range(0, len(listed), study.group))
     if pending := [group for group in groups if any(key(row) not in rows for row in group)]:
-        with serial_blas():
-            check_stability(study.system, ALPHA, study.duration)
+        if study.reduces:
+            with serial_blas():
+                check_stability(cast(Reducible, study.system), ALPHA, study.duration)
         run("screening", _first, pending, len(listed))
     usable = (replace(rows[f], confirmed=None) for f in listed if rows[f].error is None)
     if worst := [rows[key(row)] for row in sorted(usable, key=kind.rank)[:confirm]]:

@@ -31,31 +31,31 @@ def local_model(whole: LiftedSystem, faults: Sequence[Fault], order: int) -> Sam
     V0, W0 = system.kept()
     if order >= n:
         return SampledGrid.of(system, np.eye(n), np.eye(n))
-    root, centres = np.sqrt(grid.fleet.weight)[:, None], grid.fleet.centres()
+    root = np.sqrt(grid.fleet.weight)[:, None]
     power = np.hstack([_forces(system, fault) for fault in faults])
     lyapunov = Lyapunov(system.linear, ALPHA, "adi", TAU, system.layout.blocks)
-    R = lyapunov.solve(
-        system.forces(power), False, _RESIDUAL, 4 * order, system.layout.rows("speed")
-    )[0]
-    R = [R / np.linalg.norm(root * (R - V0 @ (centres @ R)), axis=0).max(initial=1e-300)]
+    speeds = system.layout.rows("speed")
+    R = lyapunov.solve(system.forces(power), False, _RESIDUAL, 4 * order, speeds)[0]
+    parts = [_scaled(grid.fleet.relative(R), root)]
     if any(fault.bus is None or fault.generator or fault.load for fault in faults):
         # A lasting change ends in a steady state, far beyond the Gramian's short memory.
         drag = system.linear.mass[:, 0] * system.statics(0, True, None).drag
-        lasting = np.column_stack(
-            [power, drag * np.linalg.norm(power) / (np.linalg.norm(drag) or 1)]
-        )
-        steady = system.linear.static()(
-            lasting - root**2 * V0 @ (lasting.T @ (W0 / root**2)).T, False
-        ).real
-        steady = grid.fleet.relative(steady)
-        R.append(3 * steady / np.linalg.norm(root * steady, axis=0).max(initial=1e-300))
-    Z = grid.fleet.relative(np.hstack(R)) * (system.linear.m > 0)[:, None]
+        lasting = np.hstack([_scaled(power, 1.0), _scaled(drag[:, None], 1.0)])
+        lasting -= root**2 * V0 @ ((W0 / root**2).T @ lasting)  # what accelerates a whole island
+        steady = system.linear.static()(lasting, False).real
+        parts.append(3 * _scaled(grid.fleet.relative(steady), root))
+    Z = np.hstack(parts) * (system.linear.m > 0)[:, None]
     values, vectors = np.linalg.eigh((root * Z).T @ (root * Z))
     keep = np.flatnonzero(values > 1e-14 * values[-1])[::-1][: max(order - V0.shape[1], 0)]
     rest = Z @ (vectors[:, keep] / np.sqrt(values[keep]))
     V, W = np.hstack([V0, rest]), np.hstack([W0, root**2 * rest])
     V = V @ np.linalg.inv(np.linalg.cholesky(V.T @ V).T)
     return SampledGrid.of(system, V, W @ np.linalg.inv(V.T @ W), _EFFORT)
+
+
+def _scaled(Z: Array, weights: Array | float) -> Array:
+    """So that the longest column has the weighted norm one."""
+    return Z / np.linalg.norm(weights * Z, axis=0).max(initial=1e-300)
 
 
 def _forces(system: LiftedSystem, fault: Fault) -> Array:
@@ -83,14 +83,14 @@ def full_run_cost(system: LiftedSystem) -> float:
     linear, n = system.linear, len(system.z0)
     coupling = linear.coupling.lu.entries if isinstance(linear.coupling, NetworkForm) else n * n / 4
     swings = np.sqrt(abs(linear.m * linear.M1.imag)).max()
-    steps = max(linear.d.max() / 3.3, 2 * swings, abs(linear.spectrum()).max() / 3.3)
+    steps = max(linear.d.max() / 3.3, 2 * swings)
     return 6 * steps * (coupling + 8 * n + len(linear.governing[3]) / 2 + 200)
 
 
 def local_model_cost(system: LiftedSystem) -> float:
     """About the work of making and using one local model, in the same unit."""
     network = system.grid.network
-    return 6e7 + 1.2e4 * len(system.z0) + (600 * network.form.lu.entries if network else 0)
+    return 5e7 + 5e3 * len(system.z0) + (200 * network.form.lu.entries if network else 0)
 
 
 def is_ringing(system: LiftedSystem) -> bool:

@@ -1,5 +1,6 @@
 """Critical clearing times of many faults, each on a reduced model of its own or on the full one."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterable
@@ -18,7 +19,7 @@ from qbt.security._campaign import Study, campaign, whole_system
 from qbt.security._clearing import HORIZON, LONGEST, Trials, limits, search
 from qbt.security._tables import Row, Screening
 
-_ORDER = 24
+_ORDER = 20
 _MARGIN = 5  # ms by which a reduced model's clearing time may be off
 _RINGING = 0.2  # above this, a later swing may decide, and small errors of phase add up
 _SEARCH = 14  # seconds of runs in a typical search
@@ -29,18 +30,18 @@ class _Faults(Study):
     longest: float
     horizon: float
 
+    def reduction_pays(self) -> bool:
+        checks = 0.3 if _local.is_ringing(self.system) else 0.0  # of a search, on the full model
+        saved = (1 - 2 * checks) * _SEARCH * _local.full_run_cost(self.system)
+        return saved > _local.local_model_cost(self.system)
+
     def first(self, rows: list[Row]) -> list[Row]:
         (row,) = rows
-        self.system.event(row.fault)  # a wrong fault fails here, once
         if self.order is not None:
             return [self.reduced(row)]
-        cost = _local.local_model_cost(self.system) * (3 if _local.is_ringing(self.system) else 1.3)
-        if _SEARCH * _local.full_run_cost(self.system) > cost:
-            try:
-                if not (found := self.reduced(row)).doubtful:
-                    return [found]
-            except QbtError:
-                pass  # the full model answers, or names the cause
+        with contextlib.suppress(QbtError):  # the full model then answers, or names the cause
+            if self.reduces and not (found := self.reduced(row)).doubtful:
+                return [found]
         return [replace(row, seconds=self._full(row), model="full")]
 
     def reduced(self, row: Row) -> Row:

@@ -16,7 +16,7 @@ _PLOTTED = 40
 def _note(row: Any, remarks: str | None) -> str:
     if row.error is not None:
         return f"failed: {row.error}"
-    doubt = row.doubtful and row.confirmed is None and "doubtful: confirm it"
+    doubt = "doubtful: confirm it" if row.doubtful and row.confirmed is None else None
     return "; ".join(filter(None, [remarks, doubt]))
 
 

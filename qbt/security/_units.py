@@ -9,7 +9,7 @@ from typing import Any
 
 from qbt._errors import QbtError, held_warnings
 from qbt.grid._faults import Fault
-from qbt.grid._model import TRUSTED_DRIFT, GridModel
+from qbt.grid._model import GridModel
 from qbt.grid._network import Network
 from qbt.grid._swing import SwingModel
 from qbt.io import _columns as c
@@ -24,6 +24,7 @@ _ORDER = 12, 4  # of a shared model, and for each of its units
 #: What a row's note says for each warning of its run, known by a phrase.
 _NOTES = {
     "loses synchronism": "loses synchronism",
+    "left the range": "left the trusted range",
     "pass their limits": "valves pass their limits",
     "no steady state": "no steady state",
     "stops the frequency": "nothing stops the frequency",
@@ -35,34 +36,35 @@ _NOTES = {
 class _Units(Study):
     group = 6
 
+    def reduction_pays(self) -> bool:
+        return self.duration * _local.full_run_cost(self.system) > 3 * _local.local_model_cost(
+            self.system
+        )
+
     def first(self, rows: list[UnitRow]) -> list[UnitRow]:
-        full_cost = len(rows) * self.duration * _local.full_run_cost(self.system)
-        if self.order is None and full_cost < 4 * _local.local_model_cost(self.system):
+        if not self.reduces:
             return [self._run(self.system, row) for row in rows]
         order = self.order or _ORDER[0] + _ORDER[1] * len(rows)
         model = _local.local_model(self.system, [row.fault for row in rows], order)
         return [self._reduced(model, row) for row in rows]
 
     def _reduced(self, model: GridModel, row: UnitRow) -> UnitRow:
-        try:
+        with contextlib.suppress(QbtError):  # the full model then answers, or names the cause
             found = self._run(model, row)
             if self.order is not None or not found.doubtful:
                 return found
-        except QbtError:
-            if self.order is not None:
-                raise
         return self._run(self.system, row)
 
     def _run(self, model: GridModel, row: UnitRow) -> UnitRow:
         with held_warnings() as messages:
             found = frequency_response(model, row.fault, duration=self.duration)
         notes = [note for phrase, note in _NOTES.items() if any(phrase in m for m in messages)]
-        lost = {"loses synchronism", "no steady state"} & set(notes)
+        lost = {"loses synchronism", "left the trusted range", "no steady state"} & set(notes)
         return replace(
             row, nadir=found.nadir, nadir_time=found.nadir_time, rocof=found.rocof,
             settled=found.settled, drift=found.drift, remarks="; ".join(notes),
             model="full" if found.drift is None else "reduced",
-            doubtful=found.drift is not None and bool(found.drift > TRUSTED_DRIFT or lost),
+            doubtful=found.drift is not None and bool(lost),
         )  # fmt: skip
 
     def full(self, row: UnitRow) -> UnitRow:

@@ -12,8 +12,8 @@ import scipy.linalg
 
 from qbt._checks import Array, choice, frozen
 from qbt._errors import InputError, warn
-from qbt.io._archive import write_archive
-from qbt.io._files import PathLike, as_path, write_whole
+from qbt.io._archive import check_archive_name, write_archive
+from qbt.io._files import PathLike, write_whole
 from qbt.simulation._integrators import (
     INTEGRATORS,
     Sampling,
@@ -31,7 +31,6 @@ GROWTH = 0.1  # a mode that grows by less than this share over a run does not ma
 _STIFF = 3e3  # the fastest decay rate times the duration, from which Rosenbrock's method wins
 _PATIENCE = 100_000  # explicit steps, after which a default run counts as stiff after all
 _LOST_START = 0.1  # the share of an initial state that may lie outside the basis unremarked
-_OTHER_FORMATS = ".mat .m .csv .json .h5 .hdf5 .npy .txt .xlsx .png .pdf .svg .raw .dyr".split()  # noqa: SIM905
 
 
 @dataclass(frozen=True)
@@ -130,11 +129,7 @@ class ReducedModel(Model):
 
     def save(self, path: PathLike) -> None:
         """Write one file that `qbt.load` reads."""
-        if (suffix := as_path(path).suffix.lower()) in _OTHER_FORMATS:
-            raise InputError(
-                f"cannot save to {path}: a saved model is a NumPy archive, so name it .npz"
-                + ". For MATLAB, use export_mat" * (suffix == ".mat")
-            )
+        check_archive_name(path)
         write_archive(path, {"kind": self.kind, **asdict(self.record)}, self.arrays)
 
     def export_mat(self, path: PathLike) -> None:
