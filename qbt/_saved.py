@@ -31,7 +31,7 @@ def load(path: PathLike) -> ReducedModel:
             dict(header["settings"]),
             None if header["error"] is None else float(header["error"]),
             None if header["errors"] is None else tuple(map(float, header["errors"])),
-            float(header["growth"]),
+            (float(header["growth"][0]), float(header["growth"][1])),
             dict(header["details"]),
         )
         kind.check(record, arrays)
@@ -44,7 +44,7 @@ def load(path: PathLike) -> ReducedModel:
 
 def _from_version_1(header: dict[str, Any], arrays: dict[str, Array]) -> None:
     """It had no governors, trips of units, errors by output, or names of oscillators."""
-    header |= {"errors": None, "growth": 0.0, "details": {}}
+    header |= {"errors": None, "growth": (0.0, 0.0), "details": {}}
     if not len(arrays["sentinels"]):
         del arrays["sentinels"]
         return

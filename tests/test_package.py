@@ -6,7 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
-from collections import defaultdict
+from collections import defaultdict, namedtuple
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -93,7 +93,7 @@ def test_no_package_reads_anothers_underscore_names():
             elif isinstance(node, ast.ImportFrom) and node.module.startswith("qbt"):
                 used += [(path, package, alias.name) for alias in node.names]
     for path, package, name in used:
-        if re.match("_[^_]", name) and defined[name]:
+        if re.match("_[^_]", name) and defined[name] and not hasattr(namedtuple("Any", ""), name):
             assert package in defined[name], (path, name)
 
 

@@ -67,6 +67,15 @@ def test_the_first_tasks_error_is_raised():
         parallel_map(fail, range(9))
 
 
+@pytest.fixture
+def interruptible():
+    """A process that was started in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("where", ["task", "signal"])
 def test_an_interrupt_stops_all_levels(where):
     begun = []

@@ -18,8 +18,6 @@ import qbt
 from qbt._checks import choice
 from qbt.io._files import check_writable
 
-#: Repeat the flag, or give several values with spaces or commas.
-Several = Parameter(consume_multiple=True)
 Json = Annotated[bool, Parameter(name="--json", help="Print one JSON object and nothing else.")]
 
 

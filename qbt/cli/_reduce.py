@@ -10,7 +10,7 @@ from cyclopts import Parameter
 import qbt
 from qbt._errors import held_warnings
 from qbt.cli import _common
-from qbt.cli._common import DEFAULT_GRID, GridOptions, Json, Several
+from qbt.cli._common import DEFAULT_GRID, GridOptions, Json
 from qbt.io._archive import check_archive_name
 from qbt.io._plots import axis_label, figure, literal, picture_format
 from qbt.io.matpower._mat import read_mat
@@ -28,9 +28,9 @@ def reduce(
     tol: float | None = None,
     method: str | None = None,
     form: str | None = None,
-    inputs: Annotated[list[str] | None, Several, Parameter(alias="--input")] = None,
-    outputs: Annotated[list[str] | None, Several, Parameter(alias="--output")] = None,
-    faults: Annotated[list[str] | None, Several, Parameter(alias="--fault")] = None,
+    inputs: Annotated[list[str] | None, Parameter(alias="--input")] = None,
+    outputs: Annotated[list[str] | None, Parameter(alias="--output")] = None,
+    faults: Annotated[list[str] | None, Parameter(alias="--fault")] = None,
     about: Literal["equilibrium", "flat"] = "equilibrium",
     terms: int | None = None,
     alpha: float | None = None,
@@ -96,8 +96,8 @@ def reduce(
                     swing, about=about, inputs=ports[0], outputs=ports[1], faults=listed
                 )
         rom = qbt.reduce(
-            system, order, tol=tol, method=method, form=form, terms=terms, alpha=alpha, measure=True,
-            progress=stages,
+            system, order, tol=tol, method=method, form=form, terms=terms, alpha=alpha,
+            measure=True, progress=stages,
         )  # fmt: skip
         if save:
             (rom.export_mat if for_matlab else rom.save)(save)
@@ -213,7 +213,8 @@ def _plot(
             bottom.set_title(f"relative L2 error {qbt.l2_error(run, full):.1e}")
             bottom.ticklabel_format(axis="y", scilimits=(-2, 3))
             if column == 0:
-                top.legend(frameon=False, fontsize="small")
+                handles = top.get_legend_handles_labels()
+                drawing.legend(*handles, frameon=False, loc="outside lower left", ncols=3)
         axes = drawing.add_subplot(cells[:, -1])
         values = rom.singular_values[: max(60, 4 * rom.order + 10)]
         used = len(rom.A) if rom.settings["method"] == "pod" else rom.order

@@ -11,7 +11,7 @@ from cyclopts import Parameter
 import qbt
 from qbt._errors import missing_extra
 from qbt.cli import _common
-from qbt.cli._common import DEFAULT_GRID, GridOptions, Several
+from qbt.cli._common import DEFAULT_GRID, GridOptions
 from qbt.io._plots import picture_format
 from qbt.security._clearing import HORIZON, LONGEST
 from qbt.security._frequency import DURATION
@@ -23,7 +23,7 @@ def screen(
     /,
     *,
     grid: GridOptions = DEFAULT_GRID,
-    buses: Annotated[list[str] | None, Several, Parameter(alias="--bus")] = None,
+    buses: Annotated[list[str] | None, Parameter(alias="--bus")] = None,
     units: bool = False,
     order: int | None = None,
     confirm: int = 0,

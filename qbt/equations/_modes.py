@@ -20,6 +20,12 @@ def noise_floor(eigenvalues: Array) -> float:
     return float(min(1e-6 * abs(eigenvalues).max(), 1e-4))
 
 
+def is_undamped(A: StateMatrix) -> bool:
+    """Whether most oscillations lose less than 1 % of their size in a radian."""
+    waves = A.spectrum()[A.spectrum().imag > 0]
+    return len(waves) > 0 and bool(np.median(-waves.real / abs(waves)) < 0.01)
+
+
 def _search(A: StateMatrix, alpha: float) -> tuple[complex, Array] | None:
     if A.is_small:
         if A.spectrum().real.max() <= noise_floor(A.spectrum()):
@@ -37,8 +43,7 @@ def _search(A: StateMatrix, alpha: float) -> tuple[complex, Array] | None:
         return X
 
     start = np.random.default_rng(0).standard_normal(len(A.core))
-    swings = A.spectrum()[A.spectrum().imag > 0]
-    undamped = len(swings) > 0 and np.median(swings.real) > -0.1
+    undamped = is_undamped(A)
     for _ in range(_RESTARTS if undamped else 1):
         growth, vectors = ritz_pairs(lambda x: A.on_core(cayley, x), start, _ARNOLDI[int(undamped)])
         if not (suspects := vectors[:, abs(growth) > 1.002]).size:

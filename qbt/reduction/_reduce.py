@@ -8,7 +8,7 @@ from qbt import _memory
 from qbt._checks import choice, integer, number
 from qbt._errors import ConvergenceError, InputError, QbtError, SimulationError, held_warnings, warn
 from qbt._threads import serial_blas
-from qbt.equations._modes import unstable_mode
+from qbt.equations._modes import is_undamped, unstable_mode
 from qbt.reduction import _probes
 from qbt.reduction._bases import Bases, Progress, silent
 from qbt.reduction._gramians import Gramians
@@ -184,15 +184,17 @@ class _Maker:
         with held_warnings() as messages:
             model = self.form.project(self.system, *self.bases.cut(order))
         rate, duration = growth(model), studied_time(self.system)
-        unstable = matters(rate, duration) and not matters(self._full_growth(), duration)
-        if unstable:
+        told = matters(self._full_growth(), duration)
+        # Without damping, any projection may have a growing mode; the probes show if that matters.
+        measured = runs is not None and is_undamped(self.system.linear)
+        if unstable := matters(rate, duration) and not (told or measured):
             messages.append(
                 f"the reduced model of order {order} is unstable, with an eigenvalue of real part "
                 f"{rate:+.3g}, though the full model is not: that mode {grows(rate * duration)} in "
                 f"{duration:.3g} s. Try another order, or a tolerance"
             )
-        elif rate and not matters(rate, duration):
-            model = model.changed({}, growth=rate)  # longer runs will warn
+        elif rate:
+            model = model.changed({}, growth=(rate, duration))
         errors = None if runs is None else _probes.errors(model, runs)
         return Candidate(model, messages, unstable, errors)
 

@@ -43,7 +43,7 @@ class Record:
     settings: dict[str, Any] = field(default_factory=dict)
     error: float | None = None
     errors: tuple[float, ...] | None = None
-    growth: float = 0.0  # the rate of a growing mode of which the user has not been told
+    growth: tuple[float, float] = (0.0, 0.0)  # a mode's rate, and how long a run has been judged
     details: dict[str, Any] = field(default_factory=dict)  # what else a form needs
 
 
@@ -245,9 +245,10 @@ class ReducedModel(Model):
         return reduced
 
     def observer_for(self, states: bool, t: Array) -> Any:
-        if (exponent := self.record.growth * (t[-1] - t[0])) > math.log1p(GROWTH):
+        rate, judged = self.record.growth
+        if t[-1] - t[0] > judged and (exponent := rate * (t[-1] - t[0])) > math.log1p(GROWTH):
             warn(
-                f"the reduced model is slightly unstable, and over these {t[-1] - t[0]:g} time "
+                f"the reduced model is unstable, and over these {t[-1] - t[0]:g} time "
                 f"units a mode {grows(exponent)}; shorten the run, or ask the full model"
             )
         return super().observer_for(states, t)
