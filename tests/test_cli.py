@@ -139,7 +139,7 @@ def test_raw_and_dyr_files(run, tmp_path):
     assert "(BIRCH G)" in run("simulate a --fault load:313=20MW")[1]
     status, out, _ = run(f"screen {pair} --units --buses 102 301 --csv a.csv --plot a.png")
     assert status == 0 and has_ink("a.png") and "full model gave 3 of 3" in out
-    assert re.search(r"1 +loss of unit 301/1 \(MARSH G\) +560 +5\d\.\d+", out)
+    assert re.search(r"3 +loss of unit 301/1 \(MARSH G\) +560 +5\d\.\d+", out)
 
 
 @pytest.mark.parametrize(

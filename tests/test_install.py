@@ -36,7 +36,7 @@ def test_the_readme_runs_on_the_lowest_versions(tmp_path):
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     example = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
     assert run(scripts / "python", "-c", example).stdout
-    done = run(scripts / "qbt", *re.search(r"\bqbt (reduce [^#\n]*)", readme)[1].split())
+    done = run(scripts / "qbt", *re.search(r"&& qbt (reduce [^#\n]*)", readme)[1].split())
     assert "oscillators" in done.stdout and not done.stderr
     extras = "import distributed, h5py, qbt; qbt.load_case('case30')"
     run(scripts / "python", "-c", extras)

@@ -90,7 +90,7 @@ def test_no_package_reads_anothers_underscore_names():
                 defined[node.attr].add(package)
             elif isinstance(node, ast.Attribute):
                 used.append((path, package, node.attr))
-            elif isinstance(node, ast.ImportFrom) and node.module.startswith("qbt"):
+            elif isinstance(node, ast.ImportFrom) and "._" in (node.module or ""):
                 used += [(path, package, alias.name) for alias in node.names]
     for path, package, name in used:
         if re.match("_[^_]", name) and defined[name] and not hasattr(namedtuple("Any", ""), name):

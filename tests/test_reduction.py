@@ -230,9 +230,7 @@ def test_wrong_options_are_named(options, message):
         qbt.reduce(qbt.lift(qbt.swing_model("case9")), **options)
 
 
-#: The cases that do not reduce, and why.
-CAUSES = {"case16am": "power flow did not converge", "case4_dist": "unstable"}
-#: The SM models that miss the tolerance up to order 100.
+#: The SM models that miss the tolerance in quadratic form.
 MISSES = {
     f"case{name}"
     for name in (
@@ -256,8 +254,7 @@ def test_every_matpower_case(case, model):
         rom = qbt.reduce(qbt.lift(qbt.swing_model(case, model)))
     except qbt.QbtError as error:
         print(f"{case} {model}: {error}")
-        missed = model == "sm" and case in MISSES
-        assert ("meets the tolerance" if missed else CAUSES[case]) in str(error)
+        assert model == "sm" and case in MISSES and "meets the tolerance" in str(error)
     else:
         print(f"{case} {model}: order {rom.order}, error {rom.error:.1e}")
-        assert case not in CAUSES and rom.errors.max() <= 1e-3 and np.isfinite(rom.A).all()
+        assert rom.errors.max() <= 1e-3 and np.isfinite(rom.A).all()

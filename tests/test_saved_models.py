@@ -93,10 +93,18 @@ def test_the_general_model_of_version_2_still_opens():
     assert qbt.l2_error(model.simulate(T, [1]), system.simulate(T, [1])) < 1e-6
 
 
-def test_a_name_that_promises_another_format_is_refused(rom, tmp_path):
-    with pytest.raises(qbt.InputError, match="use export_mat"):
-        rom.save(tmp_path / "rom.mat")
-    assert not list(tmp_path.iterdir())
+@pytest.mark.parametrize(("form", "key"), [("quadratic", "H"), ("sampled", "remainder")])
+def test_a_file_is_what_its_name_promises(tmp_path, form, key):
+    rom = qbt.reduce(grid_system(), 5, form=form)
+    rom.save(tmp_path / "rom.mat")
+    content = scipy.io.loadmat(tmp_path / "rom.mat")
+    assert key in content and np.array_equal(content["A"], rom.A)
+    assert qbt.l2_error(qbt.load(tmp_path / "rom.mat").simulate(T, [1]), rom.simulate(T, [1])) == 0
+    rom.export_mat(tmp_path / "rom.mat")
+    with pytest.raises(qbt.InputError, match="not a model saved by qbt"):
+        qbt.load(tmp_path / "rom.mat")
+    with pytest.warns(qbt.QbtWarning, match="is a NumPy archive"):
+        rom.save(tmp_path / "rom.csv")
 
 
 def rewritten(path, header=None, **arrays):

@@ -11,7 +11,6 @@ import qbt
 from qbt._errors import held_warnings
 from qbt.cli import _common
 from qbt.cli._common import DEFAULT_GRID, GridOptions, Json
-from qbt.io._archive import check_archive_name
 from qbt.io._plots import axis_label, figure, literal, picture_format
 from qbt.io.matpower._mat import read_mat
 from qbt.reduction._probes import references
@@ -69,16 +68,11 @@ def reduce(
     plot
         Draw both responses, their difference and the singular values.
     save
-        Write the reduced model, for qbt simulate or qbt.load; or for MATLAB, if it ends in .mat.
+        Write the reduced model, for qbt simulate or qbt.load. MATLAB reads a .mat file too.
     """
     _common.check_targets([plot, save], [case, grid.machines])
     if plot:
         picture_format(plot)
-    for_matlab = save is not None and save.suffix.lower() == ".mat"
-    if save and not for_matlab:
-        check_archive_name(save)
-    if for_matlab and (form or "").lower() == "sampled":
-        raise qbt.InputError("only the quadratic form is written for MATLAB: save to .npz")
     listed = [_common.fault(text) for text in _common.split(faults)]
     stages = _common.Stages()
     with stages.bars:
@@ -100,7 +94,7 @@ def reduce(
             measure=True, progress=stages,
         )  # fmt: skip
         if save:
-            (rom.export_mat if for_matlab else rom.save)(save)
+            rom.save(save)
         probes = references(system)
         with held_warnings():  # the true error is reported, which says more than the drift
             start = time.perf_counter()

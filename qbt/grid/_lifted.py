@@ -27,7 +27,7 @@ from qbt.systems._layout import Layout
 from qbt.systems._memo import Memo
 from qbt.systems._system import Defaults, Form, Probe, System
 
-_QUADRATIC = Form(QuadraticGrid.of)
+_QUADRATIC = Form(QuadraticGrid.of, highest=125)
 FORMS = {
     "quadratic": _QUADRATIC,
     "lifted": _QUADRATIC,

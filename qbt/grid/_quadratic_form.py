@@ -9,8 +9,9 @@ import scipy.linalg
 
 from qbt import _memory
 from qbt._checks import Array, frozen
+from qbt.grid._block_grid import BlockGrid
 from qbt.grid._model import Event
-from qbt.grid._reduced_grid import BlockGrid, agree, telling_rows
+from qbt.grid._reduced_grid import agree, telling_rows
 from qbt.grid._reduced_kernels import QuadraticSwing
 from qbt.systems._model import evaluate
 from qbt.systems._pairs import coefficients, features, pack, project_products

@@ -8,9 +8,10 @@ import numpy as np
 from qbt._checks import Array
 from qbt._errors import InputError
 from qbt.grid import _sampling, _training
+from qbt.grid._block_grid import BlockGrid
 from qbt.grid._fleet import SLIP
 from qbt.grid._model import Event, lifted_state
-from qbt.grid._reduced_grid import BlockGrid, agree
+from qbt.grid._reduced_grid import agree
 from qbt.grid._reduced_kernels import SampledSwing
 from qbt.systems._pairs import coefficients, features
 from qbt.systems._reduced import Record
@@ -76,6 +77,9 @@ class SampledGrid(BlockGrid):
     @property
     def H(self) -> Array:
         raise InputError('the sampled form is not quadratic, so it has no H: use form="quadratic"')
+
+    def nonlinear_arrays(self) -> dict[str, Array]:
+        return {name: self.arrays[name] for name in ("angles", "by_angles", "by_rest", "remainder")}
 
     def pack(self) -> tuple[Array, ...]:
         r, (a, MV, MU) = self.order, (self.arrays[k] for k in ("angles", "by_angles", "by_rest"))

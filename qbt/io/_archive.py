@@ -1,37 +1,60 @@
 """The container of saved models: a NumPy archive with a JSON header and no pickle."""
 
+import io
 import json
 import re
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qbt import _memory
 from qbt._checks import Array
-from qbt._errors import InputError, QbtError
+from qbt._errors import InputError, QbtError, warn
 from qbt.io._files import PathLike, as_path, write_whole
 
 FORMAT = "qbt reduced model"
 VERSION = 2
-_OTHER_FORMATS = r"\.(mat|m|csv|json|h5|hdf5|npy|txt|xlsx|png|pdf|svg|raw|dyr)"
+_INSIDE = "qbt_archive"
+_OTHER_FORMATS = r"\.(m|csv|json|h5|hdf5|npy|txt|xlsx|png|pdf|svg|raw|dyr)"
 
 
-def check_archive_name(path: PathLike) -> None:
-    """Refuse a name that would promise another format."""
-    if other := re.fullmatch(_OTHER_FORMATS, as_path(path).suffix.lower()):
-        raise InputError(
-            f"cannot save to {path}: a saved model is a NumPy archive, so name it .npz"
-            + ". For MATLAB, use export_mat" * (other[1] == "mat")
-        )
-
-
-def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    """Write the archive whole or not at all."""
+def write_archive(
+    path: PathLike,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, Any],
+    for_matlab: Callable[[], dict[str, Any]],
+) -> None:
+    """Write the archive whole or not at all. A .mat file has it inside, beside `for_matlab()`."""
     text = json.dumps({"format": FORMAT, "version": VERSION, **header}, allow_nan=False)
+    if (suffix := as_path(path).suffix.lower()) == ".mat":
+        np.savez(packed := io.BytesIO(), header=np.array(text), **arrays)
+        write_mat(path, for_matlab() | {_INSIDE: np.frombuffer(packed.getvalue(), np.uint8)})
+        return
+    if re.fullmatch(_OTHER_FORMATS, suffix):
+        warn(f"{path} is a NumPy archive, whatever its name says; a saved model is best named .npz")
     with write_whole(path) as file:
         np.savez(file, header=np.array(text), **arrays)
+
+
+def write_mat(path: PathLike, variables: Mapping[str, Any]) -> None:
+    import scipy.io
+
+    with write_whole(path) as file:
+        scipy.io.savemat(file, variables, oned_as="column", do_compression=True)
+
+
+def _unwrapped(path: Path) -> Any:
+    """The file, or the archive inside it if it is MATLAB's; None if that has none."""
+    with path.open("rb") as file:
+        if file.read(6) != b"MATLAB":
+            return path
+        import scipy.io
+
+        inside = scipy.io.loadmat(file, variable_names=[_INSIDE]).get(_INSIDE)
+    return None if inside is None else io.BytesIO(inside.tobytes())
 
 
 def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -39,14 +62,18 @@ def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, Array]]:
     path = as_path(path)
     foreign = InputError(f"{path} is not a model saved by qbt")
     try:
-        with zipfile.ZipFile(path) as archive:
+        if (source := _unwrapped(path)) is None:
+            raise foreign
+        with zipfile.ZipFile(source) as archive:
             if "header.npy" not in archive.namelist():
                 raise foreign
             size = sum(entry.file_size for entry in archive.infolist())
             _memory.require(size / 8, f"reading {path}", "the file may be damaged")
             if (member := archive.testzip()) is not None:
                 raise ValueError(f"wrong checksum of {member}")
-        with np.load(path, allow_pickle=False) as content:
+        if isinstance(source, io.BytesIO):
+            source.seek(0)
+        with np.load(source, allow_pickle=False) as content:
             header = json.loads(str(content["header"]))
             if not isinstance(header, dict) or header.get("format") != FORMAT:
                 raise foreign

@@ -26,6 +26,7 @@ Terms = dict[int, Array]
 EXACT_STATES = 1000  # up to here, no rank is bounded unless the user bounds it
 _RANK = 32
 _PAIRS_PER_RANK = 5  # column pairs from which a bounded right-hand side is compressed
+_MOST_PAIRS = 20_000  # if it is not bounded; with little damping, there can be a million
 #: Solves, and the residual that will do after those, for a rough first and higher term. With little
 #: damping, more solves cost many times as much and leave the bases no better.
 _ENOUGH = (20, 3e-3), (8, 0.2)
@@ -35,6 +36,7 @@ class Recipe(Protocol):
     """What differs among the methods that use the series."""
 
     name: str
+    rough: bool
 
     def forcing(self, system: Reducible) -> Array: ...
     def alpha(self, system: Reducible) -> float | None: ...
@@ -182,6 +184,13 @@ class _Series:
         """The columns of a higher term's right-hand side."""
         return self.rank and self.rank // (2 if self.rough else 1)
 
+    @property
+    def pairs(self) -> int | None:
+        """The column pairs from which it is made."""
+        if self.width is None and self.recipe.rough and self.system.defaults.residuals:
+            return _MOST_PAIRS
+        return self.width and _PAIRS_PER_RANK * self.width
+
     def up_to(self, terms: int) -> Gramians:
         system, lock = self.system, threading.Lock()
         indices = range(1, terms + 1, 1 if system.bilinear and not self.bandwidth else 2)
@@ -233,11 +242,10 @@ class _Series:
         for N in system.bilinear:
             yield N @ R[i - 1] if S is None else N.T @ S[i - 1]
         product = system.tensor.apply if S is None else system.tensor.apply_mode2
-        budget = self.width and _PAIRS_PER_RANK * self.width
         for k in (k for k in R if i - 1 - k in R):
             right = (R if S is None else S)[i - 1 - k]
             yield from products(
-                product, R[k], right, system.layout.blocks, 1e-2 * self.higher_tol, budget
+                product, R[k], right, system.layout.blocks, 1e-2 * self.higher_tol, self.pairs
             )
 
 
@@ -273,9 +281,8 @@ class _FilteredSeries(_Series):
                 total = total + np.kron(N @ x, u / 2)
             return total
 
-        budget = self.width and _PAIRS_PER_RANK * self.width
         for k in (k for k in R if i - 1 - k in R):
             right = (R if S is None else S)[i - 1 - k]
             yield from products(
-                product, R[k], right, system.layout.blocks, 1e-2 * self.higher_tol, budget
+                product, R[k], right, system.layout.blocks, 1e-2 * self.higher_tol, self.pairs
             )

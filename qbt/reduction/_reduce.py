@@ -147,7 +147,7 @@ def _form(system: Reducible, name: str | None, method: str) -> tuple[str, Form]:
 
 
 def _advice(system: Reducible, used: Form) -> str:
-    better = [name for name, form in system.forms.items() if form.highest > max(used.highest, 100)]
+    better = [name for name, form in system.forms.items() if form.power < used.power]
     first = f'Try form="{better[0]}", which goes further; or loosen' if better else "Loosen"
     return f"{first} the tolerance, use fewer inputs and outputs, or give an order"
 

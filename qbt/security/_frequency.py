@@ -58,6 +58,7 @@ def frequency_response(
     if model.fleet.omega_r is None:
         raise InputError("this saved model does not know the grid's frequency: reduce it again")
     t = np.insert(np.linspace(0, duration, round(duration / _SAMPLE) + 1), 1, 1e-2 * _SAMPLE)
+    model.judge_duration(t)
     signal = as_signal(None, t, m).beside(switches(event, clear, t))
     with serial_blas():
         centres, compiled = model.centre_speeds(happening.tripped), model.compiled(1, happening)

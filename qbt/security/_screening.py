@@ -42,7 +42,7 @@ class _Faults(Study):
         with contextlib.suppress(QbtError):  # the full model then answers, or names the cause
             if self.reduces and not (found := self.reduced(row)).doubtful:
                 return [found]
-        return [replace(row, seconds=self._full(row), model="full")]
+        return [replace(row, seconds=self._full(row), drift=0.0, model="full")]
 
     def reduced(self, row: Row) -> Row:
         """Any sign of doubt is put to the full model, in a run on each side of the result."""

@@ -11,7 +11,7 @@ from qbt.systems._system import Probe
 
 _LARGE = 20_000  # states, above which training runs are coarser
 _SCALES = range(4, 11)  # how many time scales a training run may have, each a quarter of the next
-#: The middle, the swing, the turns and the phase of each training run's input.
+#: The middle, the amplitude, the turns and the phase of each training run's input.
 _SWEEPS = (0.5, 0.5, 3, -0.25), (1.0, 1.0, 5, 0.0), (0.0, 0.5, 4, 0.25)
 
 
@@ -36,17 +36,17 @@ def probes(A: StateMatrix, inputs: int) -> list[Probe]:
 
 @dataclass(frozen=True)
 class _Sweep:
-    """middle + swing · sin(turns · log(1 + t/first) + phase): ever slower, for each input."""
+    """middle + amplitude · sin(turns · log(1 + t/first) + phase): ever slower, for each input."""
 
     first: float
     middle: float
-    swing: float
+    amplitude: float
     turns: Array
     phases: Array
 
     def __call__(self, t: float) -> Array:
-        angles = np.multiply.outer(np.log1p(t / self.first), self.turns) + self.phases
-        return (self.middle + self.swing * np.sin(angles)).T
+        argument = np.multiply.outer(np.log1p(t / self.first), self.turns) + self.phases
+        return (self.middle + self.amplitude * np.sin(argument)).T
 
 
 def _time_scales(A: StateMatrix, forcing: Array, C: Array, duration: float) -> tuple[Array, float]:
@@ -73,7 +73,7 @@ def training(A: StateMatrix, forcing: Array, C: Array) -> list[Probe]:
     control = {"t": t, "rtol": rtol, "atol": 1e-2 * rtol * size or None}
     spread = np.arange(forcing.shape[1] - 1) * (5**0.5 - 1) / 2 % 1  # no two inputs move alike
     sweeps = (
-        _Sweep(edges[1] / 2, middle, swing, turns * (1 + spread), 2 * np.pi * (phase + spread))
-        for middle, swing, turns, phase in _SWEEPS
+        _Sweep(edges[1] / 2, middle, amplitude, turns * (1 + spread), 2 * np.pi * (phase + spread))
+        for middle, amplitude, turns, phase in _SWEEPS
     )
     return [control | {"u": sweep} for sweep in sweeps]

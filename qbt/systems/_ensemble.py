@@ -76,6 +76,7 @@ def ensemble(
     _memory.require(count * len(times) * (p + 2), "this ensemble", "split it, or sample less often")
     starts, signals, inputs = [], [], [member.pop("u") for member in members]
     with held_warnings() as messages:
+        model.judge_duration(times)
         for index, member in enumerate(members):
             try:
                 signals.append(as_signal(inputs[index], times, model.B.shape[1], rtol))

@@ -170,8 +170,12 @@ class Model(ABC):
     def is_stiff(self, t: Array) -> bool:
         return abs(self.A).sum(axis=1).max() * (t[-1] - t[0]) > _STIFF
 
+    def judge_duration(self, t: Array) -> None:  # noqa: B027
+        """Warn if a run over these times is too long for the model."""
+
     def observer_for(self, states: bool, t: Array) -> sp.coo_array | None:
         """What a run records; None stands for the integrator's whole state."""
+        self.judge_duration(t)
         if not states:
             return self.observer()
         _memory.require(3 * len(self.origin) * len(t), "states=True", "ask for fewer times")

@@ -12,8 +12,8 @@ import scipy.linalg
 
 from qbt._checks import Array, choice, frozen
 from qbt._errors import InputError, warn
-from qbt.io._archive import check_archive_name, write_archive
-from qbt.io._files import PathLike, write_whole
+from qbt.io._archive import write_archive, write_mat
+from qbt.io._files import PathLike
 from qbt.simulation._integrators import (
     INTEGRATORS,
     Sampling,
@@ -128,22 +128,26 @@ class ReducedModel(Model):
         return self.arrays["W"]
 
     def save(self, path: PathLike) -> None:
-        """Write one file that `qbt.load` reads."""
-        check_archive_name(path)
-        write_archive(path, {"kind": self.kind, **asdict(self.record)}, self.arrays)
+        """Write one file that `qbt.load` reads. Under a name in .mat, MATLAB reads it too."""
+        header = {"kind": self.kind, **asdict(self.record)}
+        write_archive(path, header, self.arrays, self._for_matlab)
 
     def export_mat(self, path: PathLike) -> None:
         """Write the arrays and labels for MATLAB or Octave."""
-        import scipy.io
+        write_mat(path, self._for_matlab())
 
+    def nonlinear_arrays(self) -> dict[str, Array]:
+        """What an export needs beside the linear terms."""
+        return {"H": self.H}
+
+    def _for_matlab(self) -> dict[str, Any]:
         vectors = {"constant": self.constant, "x0": self.origin, "y0": self.offset}
-        content = {name: getattr(self, name) for name in "AHBCDVW"} | vectors
+        content = {name: getattr(self, name) for name in "ABCDVW"} | vectors
         content["E"] = np.eye(len(self.A))
         content["N"] = np.stack(self.N, axis=2) if self.N else np.zeros((0, 0))
         content["input_labels"] = np.array(self.input_labels, dtype=object)
         content["output_labels"] = np.array(self.output_labels, dtype=object)
-        with write_whole(path) as file:
-            scipy.io.savemat(file, content, oned_as="column", do_compression=True)
+        return content | self.nonlinear_arrays()
 
     def changed(self, arrays: Mapping[str, Array], **changes: Any) -> Self:
         return type(self)(replace(self.record, **changes), self.arrays | dict(arrays))
@@ -244,14 +248,13 @@ class ReducedModel(Model):
             warn("part of an initial state lies outside the reduced basis: the run may be far off")
         return reduced
 
-    def observer_for(self, states: bool, t: Array) -> Any:
+    def judge_duration(self, t: Array) -> None:
         rate, judged = self.record.growth
         if t[-1] - t[0] > judged and (exponent := rate * (t[-1] - t[0])) > math.log1p(GROWTH):
             warn(
                 f"the reduced model is unstable, and over these {t[-1] - t[0]:g} time "
-                f"units a mode {grows(exponent)}; shorten the run, or ask the full model"
+                f"units a mode {grows(exponent)}; shorten the run, or compare with the full model"
             )
-        return super().observer_for(states, t)
 
     def drift(self, X: Array) -> Array | None:
         """The form's sign of distrust at each time, for states X (..., states, times), if any."""
