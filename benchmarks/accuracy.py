@@ -58,7 +58,9 @@ def real(folder: str) -> None:
         largest = np.argsort(-grid.mechanical_power)[:20]
         units = [(grid.bus[i], grid.machine_id[i]) for i in largest]
         nadirs = qbt.screen_units(grid, units, order=40, confirm=20).rows
-        cells.append(f"{1e3 * max(abs(row.nadir - row.confirmed) for row in nadirs):.2g} mHz")
+        cells.append(
+            f"{1e3 * max(abs(row.nadir - row.confirmed) for row in nadirs if not row.lost):.2g} mHz"
+        )
         for order in None, 40:
             rows = qbt.screen(grid, study.sample_faults(grid, 20), order=order, confirm=20).rows
             wrong = sum(_is_off(row) and not row.doubtful for row in rows)

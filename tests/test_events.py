@@ -111,6 +111,27 @@ def test_a_frequency_that_nothing_stops_or_that_still_falls():
         qbt.frequency_response(qbt.lift(three_area()), event, duration=0.5)
 
 
+def test_growing_swings_and_a_frequency_that_goes_the_wrong_way_are_said():
+    with pytest.warns(qbt.QbtWarning) as caught:
+        qbt.frequency_response(qbt.lift(three_area()), qbt.Fault(load=(313, 50)), duration=70)
+    assert any("the swings grow" in str(warning.message) for warning in caught)
+    case = five_bus()
+    case["gen"][1, 1], case["gen"][1, 5] = 1, 1.12  # it gives little power, but holds the voltage
+    system = qbt.lift(qbt.swing_model(case, machines=MACHINES * [1, 1, 10]))
+    with pytest.warns(qbt.QbtWarning, match="other side of nominal"):
+        found = qbt.frequency_response(system, qbt.Fault(generator=400))
+    assert found.nadir == 60 < found.settled
+
+
+def test_a_loss_that_ends_synchronism_ranks_first():
+    case = five_bus()
+    case["branch"][[0, 1], 3], case["bus"][0, 2], case["gen"][1:, 1] = 2.5, 400, (110, 120)
+    case["gen"] = np.vstack([case["gen"], [10, 390, *case["gen"][0, 2:]]])
+    grid = quietly(qbt.swing_model, case, machines={"x_d": 0.02, "H": 15.0, "D": 30.0})
+    rows = quietly(qbt.screen_units, grid, ["400", "10/2", (20, 1)]).rows
+    assert rows[0].lost and "loses synchronism" in rows[0].note and rows[0].megawatts == 390
+
+
 def test_a_netted_unit_is_a_negative_load():
     grid = three_area()
     assert 203 not in grid.bus and grid.machine_id[:3] == ("1", "G1", "G2")

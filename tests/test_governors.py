@@ -213,6 +213,7 @@ def test_a_unit_at_its_limit_responds_one_way_only(tmp_path, form):
 
 
 @pytest.mark.parametrize("form", [None, "quadratic", "sampled"])
+@pytest.mark.filterwarnings("ignore:the reduced model is unstable")  # as the full one is
 def test_a_valve_that_would_pass_its_limit_is_named(tmp_path, form):
     system = qbt.lift(with_valve(tmp_path, 0.81), inputs=[301], outputs=["frequency:303"])
     model = quietly(qbt.reduce, system, 8, form=form) if form else system
@@ -221,7 +222,7 @@ def test_a_valve_that_would_pass_its_limit_is_named(tmp_path, form):
         run = model.simulate(np.linspace(0, 10, 1001), [-0.5])
     w = scipy.signal.lsim(([1], [0.4, 1]), -run.outputs[0] / system.grid.omega_r, run.t)[1]
     opening = 350 * w.max() / 0.05
-    excess = float(str(caught[0].message).split("(")[-1].split()[0])
+    excess = float(str(caught[-1].message).split("(")[-1].split()[0])
     assert excess == pytest.approx(opening - 3.3, rel=0.03)
     if form:
         with pytest.warns(qbt.QbtWarning, match="1 of 2 members would take valves"):

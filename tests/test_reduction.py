@@ -231,18 +231,7 @@ def test_wrong_options_are_named(options, message):
 
 
 #: The SM models that miss the tolerance in quadratic form.
-MISSES = {
-    f"case{name}"
-    for name in (
-        "2868rte",
-        "2869pegase",
-        "6468rte",
-        "6470rte",
-        "6515rte",
-        "8387pegase",
-        "9241pegase",
-    )
-}
+MISSES = {"case8387pegase"}
 
 
 @pytest.mark.slow

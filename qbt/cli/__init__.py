@@ -164,6 +164,7 @@ def _run(arguments: Sequence[str] | None) -> int:
                 print_error=False,
             )
         except CycloptsError as error:
-            print(f"qbt: error: {error}", file=sys.stderr)
+            hint = ". Only the case stands without a flag; see --help" * ("Unused" in str(error))
+            print(f"qbt: error: {error}{hint}", file=sys.stderr)
             return 2
     return 0

@@ -55,13 +55,15 @@ DEFAULT_GRID = GridOptions()
 
 
 def estimates(grid: "qbt.SwingModel") -> str:
+    motors = len(grid.bus) - grid.generators
+    rest = f", and estimated for {motors} motors" * bool(motors)
     if not grid.estimated:
-        return f"given for all {grid.generators} generators"
+        return f"given for all {grid.generators} generators{rest}"
     text = f"estimated for {grid.estimated} of {grid.generators} generators"
     counts = zip(("x_d", "H", "D"), grid.provenance.estimated, strict=True)
     if parts := [f"{name} for {count}" for name, count in counts if count]:
         text += f" ({', '.join(parts)})"
-    return text
+    return text + rest
 
 
 def split(values: Iterable[str] | None) -> list[str]:

@@ -41,6 +41,7 @@ def info(case: str, /, *, grid: GridOptions = DEFAULT_GRID, as_json: Json = Fals
     report |= {
         "generators": swing.generators,
         "estimated": swing.estimated,
+        "motors_estimated": len(swing.bus) - swing.generators,
         "islands": swing.fleet.islands,
         "infinite_buses": int(np.isinf(swing.inertia).sum()),
         "governors": len(swing.controls.at),

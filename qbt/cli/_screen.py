@@ -84,7 +84,7 @@ def screen(
     if plot:
         result.plot(plot)
     print(f"Machine data is {_common.estimates(swing)}.")
-    if swing.estimated:
+    if swing.estimated or len(swing.bus) > swing.generators:
         print("Estimates, of D above all, can make the results far too hopeful.")
     if count := sum(row.model == "full" for row in result.rows):
         print(

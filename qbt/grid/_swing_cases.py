@@ -102,7 +102,7 @@ def swing_model(
     }
     controls = _governors.governors(records, np.array([mechanical, J, D]), fleet)
     missing, recipe = np.isnan(known), {"model": model, "convention": convention}
-    _sum_up(solved.name, given)
+    _sum_up(solved.name, given, len(at) - len(rows))
     return SwingModel(
         solved.name, J, D, mechanical - own.real, mechanical, fleet.bus,
         StoredRows(form.dense()) if stored else form, fleet.omega_r, len(rows),
@@ -150,7 +150,7 @@ def _estimates(size: Array, base_mva: float) -> Array:
     return usual * [ratio, 1 / ratio, 1 / ratio]
 
 
-def _sum_up(name: str, given: Machines) -> None:
+def _sum_up(name: str, given: Machines, motors: int) -> None:
     """The one warning about all that a DYR file holds and the model does not."""
 
     def listed(tallies: Iterable[Any]) -> str:
@@ -162,6 +162,8 @@ def _sum_up(name: str, given: Machines) -> None:
     if given.unused:
         parts.append(f"Records not used: {listed(given.unused)}")
     if parts or given.detailed:
+        if motors:
+            parts.append(f"The {motors} motors of the SM model have estimated inertia, and D = 50")
         parts.append(
             "Exciters, stabilizers and damper windings are not modelled, so swings are damped by "
             "little but D, and last longer than in the real grid"

@@ -12,6 +12,7 @@ from qbt.reduction._empirical import Empirical
 from qbt.reduction._gramians import Gramians, series
 from qbt.reduction._pod import Pod
 from qbt.reduction._ritschel import Ritschel
+from qbt.systems._reduced import ReducedModel
 from qbt.systems._system import Reducible, System
 
 METHODS: dict[str, Method] = {
@@ -25,9 +26,8 @@ FIRST = next(iter(METHODS))  # it needs no run, so it stands in where a default 
 
 def checked_system(system: Any) -> Reducible:
     if not isinstance(system, System):
-        raise InputError(
-            f"expected the result of lift or a QuadraticSystem, not {type(system).__name__}"
-        )
+        kind = "a reduced model" if isinstance(system, ReducedModel) else type(system).__name__
+        raise InputError(f"expected the result of lift or a QuadraticSystem, not {kind}")
     return cast(Reducible, system)
 
 

@@ -126,7 +126,7 @@ def campaign(
     everything = list(listed.values())  # groups do not depend on what was done before
     groups = (everything[k : k + study.group] for k in range(0, len(listed), study.group))
     if pending := [group for group in groups if any(key(row) not in rows for row in group)]:
-        if study.reduces:
+        if study.reduces or study.system.linear.is_small:  # else the check would outlast the work
             with serial_blas():
                 check_stability(cast(Reducible, study.system), ALPHA, study.duration)
         run("screening", _first, pending, len(listed))

@@ -25,8 +25,9 @@ _TOLERANCE = 1e-6, 1e-8
 class FrequencyResponse:
     """The frequency of the centre of inertia, in Hz, on the island where it moves most.
 
-    `nadir` is the farthest that it gets from `nominal`, at `nadir_time` seconds, and `rocof` the
-    steepest slope in Hz/s, with its sign. `settled` is where it ends: infinite if nothing stops it.
+    `nadir` is the lowest that it gets after a loss of generation or a gain of load, the highest
+    after a loss of load, and else the farthest from `nominal`. It comes at `nadir_time` seconds.
+    `rocof` is the steepest slope in Hz/s, with its sign. `settled` is where it ends, or infinite.
     """
 
     nadir: float
@@ -57,6 +58,8 @@ def frequency_response(
     happening, m = model.event(checked(event)), model.B.shape[1]
     if model.fleet.omega_r is None:
         raise InputError("this saved model does not know the grid's frequency: reduce it again")
+    if clear is not None and number("clear", clear, zero=True) >= duration:
+        raise InputError(f"clear is {clear:g} seconds, but the run ends at {duration:g}")
     t = np.insert(np.linspace(0, duration, round(duration / _SAMPLE) + 1), 1, 1e-2 * _SAMPLE)
     model.judge_duration(t)
     signal = as_signal(None, t, m).beside(switches(event, clear, t))
@@ -66,11 +69,15 @@ def frequency_response(
         result = model.advance(model.restrict(None), sampling, signal, _TOLERANCE, None, compiled)
         looks = model.inspected(result, sampling, happening.tripped)
         speeds, drift = result.single(), model.checked_drift(looks, sampling.look_times)
-        island, at = np.unravel_index(abs(speeds).argmax(), speeds.shape)
+        island = abs(speeds).max(axis=1).argmax()
         u = np.append(np.zeros(m), stages(event))
         final = _settled_speed(model, happening, u, int(island), speeds[island, -1] < 0)
     hertz, nominal = speeds[island] / (2 * np.pi), round(model.fleet.omega_r / (2 * np.pi), 9)
     final, slopes = final / (2 * np.pi), np.diff(hertz) / np.diff(t)
+    fall = 1 if event.generator else np.sign(event.load[1]) if event.load else 0
+    at, steepest = (-fall * hertz if fall else abs(hertz)).argmax(), abs(slopes).argmax()
+    farther = abs(final) > 1.01 * abs(hertz[at]) + 1e-6
+    late = t[at] > 0.8 * duration and abs(hertz[at]) > 1.01 * abs(final) + 1e-6
     if math.isnan(final):
         warn(f"the grid has no steady state after the {event}, so the frequency does not settle")
     elif math.isinf(final):
@@ -78,12 +85,17 @@ def frequency_response(
             f"after the {event}, no governor and no damping stops the frequency, so the nadir is "
             f"only where it is after {duration:g} s. Give governors, or the droops R"
         )
-    elif abs(final) > 1.01 * abs(hertz[at]) + 1e-6 or (
-        t[at] == duration and abs(hertz[at]) > 1.01 * abs(final) + 1e-6
-    ):
+    elif fall * final > 1e-6:
+        warn(
+            f"after the {event}, the frequency settles on the other side of nominal: with no "
+            "exciters, the change of voltage moves the loads by more than the event itself"
+        )
+    elif t[steepest] > (clear or 0) + max(duration / 2, 2):
+        warn(f"the swings grow after the {event}, so the figures depend on the duration")
+    elif farther or late:
         warn(f"the frequency has not reached its nadir after {duration:g} s: raise the duration")
     return FrequencyResponse(
-        float(nominal + hertz[at]), float(t[at]), float(slopes[abs(slopes).argmax()]),
+        float(nominal + hertz[at]), float(t[at]), float(slopes[steepest]),
         float(nominal + final), nominal, t, nominal + hertz, drift,
     )  # fmt: skip
 

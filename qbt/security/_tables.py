@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from qbt.grid._faults import Fault
@@ -68,11 +68,12 @@ class UnitRow:
     error: str | None = None
     model: str = "reduced"
     doubtful: bool = False
-    remarks: str = ""
+    remarks: str = field(default="", repr=False)
+    lost: bool = False  # synchronism, so that the frequency means little
 
     def rank(self) -> float:
-        """The lowest nadir first, failures last."""
-        return self.confirmed or self.nadir or math.inf
+        """Those that lose synchronism, then the lowest nadir first, and failures last."""
+        return -abs(self.megawatts) if self.lost else self.confirmed or self.nadir or math.inf
 
     @property
     def note(self) -> str:

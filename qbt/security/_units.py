@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -28,6 +29,8 @@ _NOTES = {
     "pass their limits": "valves pass their limits",
     "no steady state": "no steady state",
     "stops the frequency": "nothing stops the frequency",
+    "other side of nominal": "the voltage drop sheds more load than the unit gave",
+    "swings grow": "the swings grow",
     "not reached its nadir": "still falling",
 }
 
@@ -59,12 +62,12 @@ class _Units(Study):
         with held_warnings() as messages:
             found = frequency_response(model, row.fault, duration=self.duration)
         notes = [note for phrase, note in _NOTES.items() if any(phrase in m for m in messages)]
-        lost = {"loses synchronism", "left the trusted range", "no steady state"} & set(notes)
+        lost = bool({"loses synchronism", "no steady state"} & set(notes))
         return replace(
             row, nadir=found.nadir, nadir_time=found.nadir_time, rocof=found.rocof,
-            settled=found.settled, drift=found.drift, remarks="; ".join(notes),
+            settled=found.settled, drift=found.drift, remarks="; ".join(notes), lost=lost,
             model="full" if found.drift is None else "reduced",
-            doubtful=found.drift is not None and bool(lost),
+            doubtful=found.drift is not None and (lost or "left the trusted range" in notes),
         )  # fmt: skip
 
     def full(self, row: UnitRow) -> UnitRow:
@@ -83,7 +86,7 @@ def screen_units(
     executor: Any = None,
     progress: Progress | None = None,
 ) -> Screening:
-    """Rank the loss of each unit, as (bus, id) or a `Fault`, by the nadir of the frequency.
+    """Rank the loss of each unit, as (bus, id), "BUS/ID" or a `Fault`, by the frequency's nadir.
 
     By default these are all units that generate, netted ones too. The other arguments are as for
     `screen`.
@@ -95,14 +98,20 @@ def screen_units(
         finite = (network.oscillator < 0) | (study.system.linear.m[network.oscillator] > 0)
         live = zip(gen[:, c.GEN_BUS], network.ids, finite & (gen[:, c.PG] > 0), strict=True)
         units = [(int(bus), name) for bus, name, generates in live if generates]
-    given = units if isinstance(units, Iterable) else [units]
-    faults = (unit if isinstance(unit, Fault) else Fault(generator=unit) for unit in given)
+    given = units if isinstance(units, Iterable) and not isinstance(units, str) else [units]
+    faults = map(_loss, given)
     names = grid.bus_names
     rows = [_blank(fault, network, gen[:, c.PG], names) for fault in faults]
     table = functools.partial(
         UnitScreening, grid.name, study.duration, nominal=grid.omega_r / math.tau
     )
     return campaign(study, rows, table, confirm, csv, executor, progress)
+
+
+def _loss(unit: Any) -> Fault:
+    if isinstance(unit, str) and (match := re.fullmatch(r"(\d{1,18})(?:/(.+))?", unit.strip())):
+        unit = int(match[1]), *filter(None, [match[2]])
+    return unit if isinstance(unit, Fault) else Fault(generator=unit)
 
 
 def _blank(fault: Fault, network: Network, power: Any, names: dict[int, str]) -> UnitRow:
