@@ -1,5 +1,6 @@
 """Other programs on the same grids: ANDES, and pyMOR's POD with DEIM."""
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ import qbt
 from benchmarks.study import T
 
 Array = np.ndarray
+REACTANCE = 0.01  # of faults; ANDES's Newton steps often fail to recover from a bolted one
 
 
 class Andes:
@@ -18,7 +20,7 @@ class Andes:
     def __init__(self, grid: qbt.SwingModel, step: float) -> None:
         import andes
 
-        andes.config_logger(stream_level=50)
+        logging.getLogger("andes").setLevel(logging.CRITICAL)  # its debug log would slow it
         self.grid, self.step, self._system = grid, step, andes.System
 
     def prepared(self, bus: int | None = None, clear: float = 0.0) -> Any:
@@ -59,7 +61,7 @@ class Andes:
             place = {"bus": int(buses[at, 0]), "gen": int(at), "Sn": base, "Vn": 1}
             system.add("GENCLS", gammap=shares[k, 0], gammaq=shares[k, 1], **machine, **place)
         if bus is not None:
-            system.add("Fault", bus=bus, tf=1e-3, tc=1e-3 + clear, xf=1e-4)
+            system.add("Fault", bus=bus, tf=1e-3, tc=1e-3 + clear, xf=REACTANCE)
         system.setup()
         settings = system.TDS.config
         settings.tstep, settings.criteria, settings.no_tqdm = self.step, 0, 1

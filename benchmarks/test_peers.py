@@ -11,7 +11,12 @@ from benchmarks import peers, processes, study
 from benchmarks.study import LOOSE, T
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-STEP = 1 / 120  # ANDES's step: its default of 1/30 s is several per cent off on these grids
+STEP = 1 / 120  # ANDES's step; benchmarks.frontier shows the error that it leaves
+
+
+def fault_of(grid):
+    bus = study.fault(grid)["fault"].bus
+    return {"fault": qbt.Fault(bus, impedance=1j * peers.REACTANCE), "clear": 0.1}
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +29,7 @@ def andes():
 )
 def test_a_fault_run(race, case):
     grid = study.grid(case, "en", 0.25)
-    system, scenario, peer = study.system(grid), study.fault(grid), peers.Andes(grid, STEP)
+    system, scenario, peer = study.system(grid), fault_of(grid), peers.Andes(grid, STEP)
     ready = [peer.prepared(scenario["fault"].bus, scenario["clear"]) for _ in range(2)]
     found, angles = race(
         f"full fault run, {case} EN, D/2H = 0.25",
@@ -39,7 +44,7 @@ def test_a_fault_run(race, case):
 def test_a_clearing_time(record):
     """ANDES bisects in the same way, and stops each run once synchronism is lost."""
     grid = study.grid("case118", "en", 0.25)
-    system, fault, peer = qbt.lift(grid), study.fault(grid)["fault"], peers.Andes(grid, STEP)
+    system, fault, peer = qbt.lift(grid), fault_of(grid)["fault"], peers.Andes(grid, STEP)
     stable, lost, seconds = 0, 1001, 0.0
     while lost - stable > 1:
         trial = (stable + lost) // 2
@@ -47,8 +52,9 @@ def test_a_clearing_time(record):
         for until in trial / 1e3 + np.arange(0.5, 3.1, 0.5):
             angles = peer.angles(prepared, until, 1e-3)
             slipped = abs(angles - grid.inertia @ angles / grid.inertia.sum()).max() > np.pi
-            if slipped := slipped or prepared.TDS.busted:
+            if slipped:
                 break
+            assert not prepared.TDS.busted
         stable, lost = (stable, trial) if slipped else (trial, lost)
         seconds += time.perf_counter() - start
     ours = partial(qbt.critical_clearing_time, system, fault)
