@@ -14,7 +14,10 @@ import qbt
 from benchmarks import accuracy, study
 from qbt.cli import main
 from qbt.grid._coupling import NetworkForm
+from qbt.grid._faults import stages
 from qbt.io._files import FileLocked
+from qbt.security import _local
+from qbt.security._clearing import search
 from qbt.security._journal import digest
 from qbt.security._screening import _Faults
 from tests.grids import five_bus
@@ -178,6 +181,28 @@ def test_a_result_in_doubt_is_marked_or_left_to_the_full_model(monkeypatch):
     monkeypatch.setattr("qbt.security._local.local_model_cost", lambda _: 0)
     for row, first in zip(qbt.screen(grid, buses).rows, rows, strict=True):
         assert not row.doubtful and (row.model == "full") == first.doubtful
+
+
+def test_a_swing_that_the_basis_lacks_is_noticed():
+    """These models neither drift nor ring, yet are too hopeful, or miss a slow slip altogether."""
+    grid, buses = study.grid("case1354pegase", "sm"), [5461, 2128, 1568, 2457]
+    rows = qbt.screen(grid, buses, order=20, confirm=4).rows
+    assert all(row.seconds > row.confirmed + 5e-3 and row.doubtful for row in rows)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [qbt.Fault(313, trip=0), qbt.Fault(102, generator=(102, "G2")), qbt.Fault(load=(313, 50))],
+)
+@pytest.mark.filterwarnings("ignore::qbt.QbtWarning")
+def test_a_model_of_full_order_neglects_nothing(fault):
+    whole = qbt.lift(qbt.swing_model("three_area.raw", machines="three_area.dyr", governors=False))
+    found = {}
+    for order in 3, len(whole.z0):
+        model = _local.local_model(whole, [fault], order)
+        X = search(model, fault, 0.05, 3.0).after
+        found[order] = _local.neglected(whole, model, fault, X, stages(fault))
+    assert found[len(whole.z0)] < 1e-10 and found[3] > 1e-4
 
 
 def test_a_failed_screening_leaves_a_finished_table_alone(tmp_path):

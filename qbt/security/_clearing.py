@@ -18,17 +18,20 @@ from qbt.simulation._signals import as_signal
 LONGEST, HORIZON = 1.0, 3.0
 _SAMPLE = 0.01  # seconds between looks at the angles
 _SLICE = 25  # samples run at a time, so that a lost run ends early
+_LOOKS = 10, 25, 50, 100  # samples after clearing whose states are kept
 _TOLERANCE = 1e-6, 1e-8
 CLEARING_DRIFT = 1.0  # runs this near the boundary drift more than ordinary ones, and may
 
 
 @dataclass(frozen=True)
 class Search:
-    """`drift` and `ringing` are those of the longest fault found stable, on a reduced model."""
+    """All but `seconds` belongs to the longest fault found stable, on a reduced model."""
 
     seconds: float
-    drift: float
-    ringing: float  # the swing in the last third of the run, as a share of the largest
+    drift: float = 0.0
+    ringing: float = 0.0  # the swing in the last third of the run, as a share of the largest
+    before: Array | None = None  # a few states up to clearing, as columns
+    after: Array | None = None  # and a few in the second that follows
 
 
 class Trials:
@@ -92,11 +95,14 @@ def search(model: GridModel, fault: Fault, longest: float, horizon: float) -> Se
                 stable, pieces = trial, found
         seconds = math.inf if stable == last else stable / 1e3
         if not (pieces and isinstance(model, ReducedGrid)):
-            return Search(seconds, 0.0, 0.0)
-        X = np.hstack(pieces)
+            return Search(seconds)
+        X = np.hstack([piece[:, 1:] for piece in pieces])
         swing = model.swing(X)
         ringing = swing[-len(swing) // 3 :].max() / (swing.max() or 1.0)
-        return Search(seconds, float(model.drift(X).max()), float(ringing))
+        cleared = round(stable / 1e3 / _SAMPLE)
+        looks = ([cleared // 2, cleared], cleared + np.array(_LOOKS))
+        before, after = (X.take(np.subtract(k, 1), axis=1, mode="clip") for k in looks)
+        return Search(seconds, float(model.drift(X).max()), float(ringing), before, after)
 
 
 def critical_clearing_time(

@@ -12,6 +12,7 @@ from qbt.grid._coupling import NetworkForm
 from qbt.grid._faults import Fault
 from qbt.grid._lifted import LiftedSystem
 from qbt.grid._sampled_form import SampledGrid
+from qbt.systems._model import evaluate
 
 ALPHA = 2.0  # synchronism is decided within a second, and this shift takes a third of the steps
 _RESIDUAL = 1e-2
@@ -76,6 +77,29 @@ def _forces(system: LiftedSystem, fault: Fault) -> Array:
         rates = abs(m * change.real)[moved] if tripped is None else np.ones(2)
         columns.append(parts * np.concatenate([[1, 0.3], *[0.3 * rates / (rates[0] or 1)] * 2]))
     return np.hstack(columns)
+
+
+def neglected(whole: LiftedSystem, model: SampledGrid, fault: Fault, X: Array, on: Array) -> float:
+    """About the largest angle that a local model leaves out at the states X, in rad.
+
+    It is what an oscillator's own spring and damper yield, at the rate α, to the acceleration that
+    the full equations give it and the reduced ones do not. `on` marks the fault's terms that act.
+    """
+    (V, speeds), linear, event = model.basis(1), whole.linear, whole.event(fault)
+    full, reduced = whole.compiled(1, event), model.compiled(1, model.event(fault))
+    missed = np.zeros(len(V))
+    for x in X.T:
+        state = np.append(
+            x[: speeds.stop].reshape(2, -1) @ V.T, model.arrays["governor_basis"] @ x[speeds.stop :]
+        )
+        wanted = evaluate(full, state, np.append(np.zeros(whole.B.shape[1]), on))
+        found = evaluate(reduced, x, np.append(np.zeros(model.B.shape[1]), on))
+        missed = np.maximum(missed, abs(wanted[len(V) : 2 * len(V)] - V @ found[speeds]))
+    if event.tripped is not None:
+        missed[event.tripped] = 0.0
+    return float(
+        (missed / (abs(linear.m * linear.M1.imag) + ALPHA * (abs(linear.d) + ALPHA))).max()
+    )
 
 
 def full_run_cost(system: LiftedSystem) -> float:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from qbt._errors import QbtError
-from qbt.grid._faults import Fault
+from qbt.grid._faults import Fault, stages
 from qbt.grid._model import TRUSTED_DRIFT
 from qbt.grid._swing import SwingModel
 from qbt.io._files import PathLike
@@ -22,6 +22,7 @@ from qbt.security._tables import Row, Screening
 _ORDER = 20
 _MARGIN = 5  # ms by which a reduced model's clearing time may be off
 _RINGING = 0.2  # above this, a later swing may decide, and small errors of phase add up
+_NEGLECTED = 0.08  # rad; in 860 faults on seven grids, wrong results with no other sign had 0.14 up
 _SEARCH = 14  # seconds of runs in a typical search
 
 
@@ -48,11 +49,17 @@ class _Faults(Study):
         """Any sign of doubt is put to the full model, in a run on each side of the result."""
         model = _local.local_model(self.system, [row.fault], self.order or _ORDER)
         found = search(model, row.fault, self.longest, self.horizon)
+        after = stages(row.fault)
         suspect = (
             not found.seconds
             or found.drift > TRUSTED_DRIFT
             or found.ringing > _RINGING
             or matters(growth(model), self.duration)
+            or any(
+                _local.neglected(self.system, model, row.fault, X, on) > _NEGLECTED
+                for X, on in ((found.before, ~after), (found.after, after))
+                if X is not None
+            )
         )
         doubtful = suspect and not self._agrees(row.fault, found.seconds)
         return replace(row, seconds=found.seconds, drift=found.drift, doubtful=doubtful)
