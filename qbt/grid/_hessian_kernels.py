@@ -8,7 +8,7 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt._jit import kernel
-from qbt.grid._sparse_kernels import PANEL, Sandwich, add_row, solve_panels
+from qbt.grid._sparse_kernels import PANEL, Sandwich, add_row, prefetch, solve_panels
 from qbt.systems._tensor_kernels import aligned
 
 
@@ -89,6 +89,12 @@ def mode2_by_network(
                 add_row(x, node + p, weights, i * panels + p, inward, 1.0)
         solve_panels(M, np.bool_(True), x)
         for i in range(n):
+            for block in range(
+                2, 4
+            ):  # these short rows lie too far apart for the hardware to guess
+                ahead = ((block * n + i + 2) * X.shape[2] + a) * Y.shape[2]
+                for p in range(panels + 1):
+                    prefetch(out, ahead + p * PANEL)
             own, node = M.diagonal[i] * complex(X[3, i, a], -X[2, i, a]), M.entries[0, i] * panels
             for p in range(panels):
                 add_row(q, p, weights, i * panels + p, own, 0.0)

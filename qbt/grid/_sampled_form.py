@@ -1,6 +1,6 @@
 """The reduced grid in sampled form: 2r states, and the nonlinear force from a few oscillators."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -43,10 +43,17 @@ class SampledGrid(BlockGrid):
     complex_arrays = (*BlockGrid.complex_arrays, "by_angles", "by_rest")
 
     @classmethod
-    def of(cls, system: "LiftedSystem", V: Array, W: Array, effort: float = 1.0) -> "SampledGrid":
+    def of(
+        cls,
+        system: "LiftedSystem",
+        V: Array,
+        W: Array,
+        effort: float = 1.0,
+        suffices: Callable[["SampledGrid"], bool] | None = None,
+    ) -> "SampledGrid":
         """A rough fit on linear runs gives the nonlinear runs on which the final fit trains.
 
-        `effort` scales the number of training states.
+        `effort` scales the number of training states. The rough fit is kept if it `suffices`.
         """
         r, linear, relative = V.shape[1], system.linear, system.fleet.relative(V)
         MV = linear.coupling.apply(relative)
@@ -65,6 +72,8 @@ class SampledGrid(BlockGrid):
             return fitted(np.zeros((0, r)), count).settled(system)
         states = round(effort * _STATES * count)
         rough = fitted(trainer.linear(states // 4), count // 2)
+        if suffices and system.in_equilibrium and suffices(rough):
+            return rough
         return fitted(trainer.nonlinear(rough, states), count).settled(system)
 
     @classmethod

@@ -7,7 +7,7 @@ import numpy as np
 from qbt._checks import Array
 from qbt._threads import parallel_map
 from qbt.grid._reduced_grid import telling_rows
-from qbt.grid._swing_kernels import remainders, rest_of_phasors
+from qbt.grid._swing_kernels import phasors_and_rest, remainders, rest_of_phasors
 
 if TYPE_CHECKING:
     from qbt.grid._lifted import LiftedSystem
@@ -51,21 +51,22 @@ def fit(
     def evaluate(X: Array) -> tuple[Array, Array, Array]:
         """For each state: ρ as two rows and the remainder g, both scaled by the weight."""
         a, rho = X @ V.T, np.empty((2, len(X), n))
-        rest_of_phasors(a.ravel(), rho[0].ravel(), rho[1].ravel())
+        weight = 1 / np.maximum(a.max(axis=1), -a.min(axis=1)).clip(1e-3, 1) ** 1.5
         zeta = np.empty(a.shape, complex)
-        zeta.real, zeta.imag = rho[0], rho[1] + a
-        g = X @ LV.T
+        phasors_and_rest(a, weight, zeta, rho)
+        g = np.matmul(X, LV.T, out=a)
         remainders(zeta, linear.coupling.apply(zeta.T).T, np.array(linear.M1), g)
-        size = np.maximum(abs(a).max(axis=1), 1e-3)
-        weight = 1 / np.minimum(size, 1) ** 1.5
-        rho *= weight[:, None]
-        return rho, g * weight[:, None], weight
+        g *= weight[:, None]
+        return rho, g, weight
 
     blocks = np.array_split(states, -(-len(states) // _BLOCK))
     head = parallel_map(evaluate, blocks[: -(-2 * count // _BLOCK)])
-    sketch = np.vstack([g for _, g, _ in head]).T * np.sqrt(linear.m)[:, None]
-    mixed = np.random.default_rng(0).standard_normal((sketch.shape[1], count + _SENTINELS + 8))
-    ranked = telling_rows(sketch @ mixed, min(n, count + _SENTINELS))
+    forces = np.vstack([g for _, g, _ in head])
+    sketch = forces.T @ np.random.default_rng(0).standard_normal(
+        (len(forces), count + _SENTINELS + 8)
+    )
+    sketch *= np.sqrt(linear.m)[:, None]
+    ranked = telling_rows(sketch, min(n, count + _SENTINELS))
     sampled, sentinels = ranked[:count], ranked[count:]
 
     def reduced(part: range) -> tuple[Array, ...]:

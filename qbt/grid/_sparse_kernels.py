@@ -109,6 +109,21 @@ def add_row(_: Any, x: Any, target: Any, y: Any, source: Any, weight: Any, keep:
     return types.void(x, types.int64, y, types.int64, types.complex128, types.float64), generate
 
 
+@intrinsic
+def prefetch(_: Any, x: Any, index: Any) -> Any:
+    """Ask for the cache line of x[index], to be written soon. Any index is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), byte)
+        builder.call(function, [address, word(1), word(3), word(1)])
+
+    return types.void(x, types.int64), generate
+
+
 @kernel
 def _sweep_panels(triangle: Triangle, transpose: Flag, x: Array, panels: int) -> None:
     target, source, value = triangle

@@ -45,6 +45,16 @@ def rest_of_phasors(theta: Array, real: Array, imag: Array) -> None:
 
 
 @kernel
+def phasors_and_rest(theta: Array, weight: Array, zeta: Array, rest: Array) -> None:
+    """For each row: ζ = exp(iθ) − 1, and the two parts of ζ − iθ times its weight."""
+    for k in range(len(theta)):
+        angles, pairs, real, imag = theta[k], zeta[k].view(np.float64), rest[0, k], rest[1, k]
+        _phasors(angles, pairs)
+        for i in range(len(angles)):
+            real[i], imag[i] = weight[k] * pairs[2 * i], weight[k] * (pairs[2 * i + 1] - angles[i])
+
+
+@kernel
 def _sent(zeta: complex, coupled: complex, M1: complex) -> float:
     """What Re(conj(z) · Mz) gains as z goes from 1 to 1 + ζ, where `coupled` is Mζ."""
     total = coupled + M1

@@ -1,6 +1,6 @@
 """A small sampled model for a few events, cheap enough to make for each task of a screening."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -19,11 +19,16 @@ _RESIDUAL = 1e-2
 _EFFORT = 0.5
 
 
-def local_model(whole: LiftedSystem, faults: Sequence[Fault], order: int) -> SampledGrid:
+def local_model(
+    whole: LiftedSystem,
+    faults: Sequence[Fault],
+    order: int,
+    suffices: Callable[[SampledGrid], bool] | None = None,
+) -> SampledGrid:
     """Galerkin projection, in the inner product of the inertia, on one reachability Gramian.
 
     Every oscillator decides synchronism, so there is no output to balance against. The model
-    shares the factorizations of `whole`.
+    shares the factorizations of `whole`. Its rough fit is kept if that `suffices`.
     """
     grid, n = whole.grid, len(whole.z0)
     system = LiftedSystem(
@@ -51,7 +56,7 @@ def local_model(whole: LiftedSystem, faults: Sequence[Fault], order: int) -> Sam
     rest = Z @ (vectors[:, keep] / np.sqrt(values[keep]))
     V, W = np.hstack([V0, rest]), np.hstack([W0, root**2 * rest])
     V = V @ np.linalg.inv(np.linalg.cholesky(V.T @ V).T)
-    return SampledGrid.of(system, V, W @ np.linalg.inv(V.T @ W), _EFFORT)
+    return SampledGrid.of(system, V, W @ np.linalg.inv(V.T @ W), _EFFORT, suffices)
 
 
 def _scaled(Z: Array, weights: Array | float) -> Array:

@@ -10,19 +10,21 @@ from typing import Any
 from qbt._errors import QbtError
 from qbt.grid._faults import Fault, stages
 from qbt.grid._model import TRUSTED_DRIFT
+from qbt.grid._sampled_form import SampledGrid
 from qbt.grid._swing import SwingModel
 from qbt.io._files import PathLike
 from qbt.reduction._bases import Progress
 from qbt.reduction._stability import growth, matters
 from qbt.security import _local
 from qbt.security._campaign import Study, campaign, whole_system
-from qbt.security._clearing import HORIZON, LONGEST, Trials, limits, search
+from qbt.security._clearing import HORIZON, LONGEST, Search, Trials, limits, search
 from qbt.security._tables import Row, Screening
 
 _ORDER = 20
 _MARGIN = 5  # ms by which a reduced model's clearing time may be off
 _RINGING = 0.2  # above this, a later swing may decide, and small errors of phase add up
 _NEGLECTED = 0.08  # rad; in 860 faults on seven grids, wrong results with no other sign had 0.14 up
+_CLEARANCE = 2  # times the swings of a harmless fault would still be no slip
 _SEARCH = 14  # seconds of runs in a typical search
 
 
@@ -47,26 +49,39 @@ class _Faults(Study):
 
     def reduced(self, row: Row) -> Row:
         """Any sign of doubt is put to the full model, in a run on each side of the result."""
-        model = _local.local_model(self.system, [row.fault], self.order or _ORDER)
-        found = search(model, row.fault, self.longest, self.horizon)
-        after = stages(row.fault)
-        suspect = (
+        judged = functools.cache(functools.partial(self._judged, row.fault))
+
+        def harmless(rough: SampledGrid) -> bool:
+            trials, tripped = Trials(rough, row.fault, self.horizon), rough.event(row.fault).tripped
+            pieces = trials.run(self._last(row.fault)) or []
+            calm = not any(rough.slipped(_CLEARANCE * X, tripped) for X in pieces)
+            return bool(pieces) and calm and not judged(rough)[1]
+
+        model = _local.local_model(self.system, [row.fault], self.order or _ORDER, harmless)
+        found, suspect = judged(model)
+        doubtful = suspect and not self._agrees(row.fault, found.seconds)
+        return replace(row, seconds=found.seconds, drift=found.drift, doubtful=doubtful)
+
+    def _judged(self, fault: Fault, model: SampledGrid) -> tuple[Search, bool]:
+        """The search on a reduced model, and whether its result is suspect."""
+        found, after = search(model, fault, self.longest, self.horizon), stages(fault)
+        return found, (
             not found.seconds
             or found.drift > TRUSTED_DRIFT
             or found.ringing > _RINGING
             or matters(growth(model), self.duration)
             or any(
-                _local.neglected(self.system, model, row.fault, X, on) > _NEGLECTED
+                _local.neglected(self.system, model, fault, X, on) > _NEGLECTED
                 for X, on in ((found.before, ~after), (found.after, after))
                 if X is not None
             )
         )
-        doubtful = suspect and not self._agrees(row.fault, found.seconds)
-        return replace(row, seconds=found.seconds, drift=found.drift, doubtful=doubtful)
+
+    def _last(self, fault: Fault) -> int:
+        return 1 if fault.bus is None else limits(self.longest, self.horizon)[0]
 
     def _agrees(self, fault: Fault, seconds: float) -> bool:
-        trials = Trials(self.system, fault, self.horizon)
-        last = 1 if fault.bus is None else limits(self.longest, self.horizon)[0]
+        trials, last = Trials(self.system, fault, self.horizon), self._last(fault)
         if seconds == math.inf:
             return all(trials.run(ms) is not None for ms in {last, (last + 1) // 2})
         below, above = round(1e3 * seconds) - _MARGIN, min(round(1e3 * seconds) + _MARGIN + 1, last)
