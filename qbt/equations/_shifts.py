@@ -69,12 +69,15 @@ def _cycle(points: Array, gain: Array, alpha: float) -> list[int]:
     still = abs(points + alpha) < 0.3 * alpha
     fixed = [int(np.argmin(gain[:, still].max(axis=1)))] if still.any() else []
     chosen, free = list[int](), _CYCLE - len(fixed)
+    total = np.empty_like(gain)
     for turn in range(3 * free):
         others = chosen[1:] if turn >= free else chosen
-        total = gain + gain[fixed + others].sum(axis=0)
+        np.add(gain, gain[fixed + others].sum(axis=0), out=total)
         worst = total.max(axis=1)
         sharpness = 4 / max(abs(worst.min()), 0.05) if turn >= free else 4.0
-        soft = np.log(np.exp(sharpness * (total - worst[:, None])).sum(axis=1)) / sharpness
+        total -= worst[:, None]
+        total *= sharpness
+        soft = np.log(np.exp(total, dtype=np.float32).sum(axis=1, dtype=float)) / sharpness
         chosen = [*others, int(np.argmin(worst + soft))]
     return fixed + chosen
 

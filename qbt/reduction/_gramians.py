@@ -4,6 +4,7 @@ import functools
 import itertools
 import threading
 from collections.abc import Iterator, Mapping
+from concurrent.futures import CancelledError, Future
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -166,7 +167,7 @@ def _require_memory(system: Reducible, terms: int, rank: int | None, solver: Any
 
 @dataclass
 class _Series:
-    """Each term's two equations are solved side by side."""
+    """The two series are solved side by side. That of Q waits for the terms of P that it needs."""
 
     system: Reducible
     recipe: Recipe
@@ -194,21 +195,32 @@ class _Series:
     def up_to(self, terms: int) -> Gramians:
         system, lock = self.system, threading.Lock()
         indices = range(1, terms + 1, 1 if system.bilinear and not self.bandwidth else 2)
-        R: Terms = {}
-        S: Terms = {}
+        reached: dict[int, Future[Array]] = {i: Future() for i in indices}
 
-        def solve(i: int, observed: bool) -> Array:
-            factor = self._solve(i, R, S if observed else None, last=i == indices[-1])
-            with lock:
-                self.report("Gramians", next(done), 2 * len(indices))
-            return factor
+        def chain(observed: bool) -> Terms:
+            own: Terms = {}
+            try:
+                for i in indices:
+                    R = {k: reached[k].result() for k in own}
+                    own[i] = self._solve(i, R, own if observed else None, last=i == indices[-1])
+                    with lock:
+                        if not (observed or reached[i].cancelled()):
+                            reached[i].set_result(own[i])
+                        self.report("Gramians", next(done), 2 * len(indices))
+            except CancelledError:
+                pass  # the other chain has failed, and says why
+            except BaseException:
+                with lock:
+                    for term in reached.values():
+                        term.cancel()
+                raise
+            return own
 
         done = itertools.count(1)
         self.report("Gramians", 0, 2 * len(indices))
         if self.lyapunov.solver == "adi":
             _shifts.shifts(system.linear, self.lyapunov.alpha)  # on all threads, before they part
-        for i in indices:
-            R[i], S[i] = parallel_map(functools.partial(solve, i), (False, True))
+        R, S = parallel_map(chain, (False, True))
         R = {i: Z[: len(system.origin)] for i, Z in R.items()}  # without a filter's rows
         return Gramians(
             self.recipe.name, self.lyapunov.alpha, terms, max(self.residuals), R, S, self.recipe,
