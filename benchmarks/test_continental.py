@@ -73,7 +73,7 @@ def test_light_damping(race, record):
     system = study.system(study.grid(CASE, "sm", 0.25))
     full = partial(system.simulate, T, **PULSE, **LOOSE)
     wanted = full()
-    for order in 30, 40, 50, 60, 80, 100:
+    for order in 40, 60, 100, 125, 150, 200:
         run = partial(qbt.reduce(system, order, form="sampled").simulate, T, **PULSE, **LOOSE)
         if (error := study.worst(run(), wanted)) <= 1e-2:
             break

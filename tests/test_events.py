@@ -245,3 +245,18 @@ def test_lost_synchronism_is_said(form):
     model.simulate(t, fault=fault, clear=0.9 * seconds)
     with pytest.warns(qbt.QbtWarning, match=r"loses synchronism: by t = 0\.\d+, the oscillator \d"):
         model.simulate(t, fault=fault, clear=1.2 * seconds)
+
+
+def test_the_default_order_rises_until_a_nadir_agrees(monkeypatch):
+    """On this lightly damped grid, order 36 leaves every nadir 5 % too hopeful."""
+    rng, count = np.random.default_rng(0), len(qbt.load_case("case3012wp").gen)
+    table = {"R": rng.uniform(0.04, 0.06, count), "T": rng.uniform(0.3, 2, count), "D": 2.0}
+    grid = quietly(qbt.swing_model, "case3012wp", machines=table)
+    units = [(grid.bus[i], grid.machine_id[i]) for i in np.argsort(-grid.mechanical_power)[:6]]
+    monkeypatch.setattr("qbt.security._local.local_model_cost", lambda _: 1)
+    plain = quietly(qbt.screen_units, grid, units, order=36, confirm=1).rows[0]
+    rows = quietly(qbt.screen_units, grid, [*units, (1, "none")], confirm=2).rows
+    assert plain.nadir - plain.confirmed > 2e-3 and rows[-1].error
+    assert all(r.model == "reduced" and abs(r.nadir - r.confirmed) < 1e-3 for r in rows[:2])
+    monkeypatch.setattr("qbt.security._units._MOST", 1)
+    assert quietly(qbt.screen_units, grid, units).rows[0].nadir == plain.confirmed

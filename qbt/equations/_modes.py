@@ -27,11 +27,15 @@ def is_undamped(A: StateMatrix) -> bool:
 
 
 def _search(A: StateMatrix, alpha: float) -> tuple[complex, Array] | None:
+    start = np.random.default_rng(0).standard_normal(len(A.core))
     if A.is_small:
         if A.spectrum().real.max() <= noise_floor(A.spectrum()):
             return None
-        values, vectors = scipy.linalg.eig(A.dense_core())
-        return complex(values[np.argmax(values.real)]), vectors[:, np.argmax(values.real)]
+        value = complex(A.spectrum()[A.spectrum().real.argmax()])
+        inverse, vector = _inverse_on_core(A, value * (1 + 1e-8)), start + 0j
+        for _ in range(2):  # inverse iteration, at a small share of the cost of all eigenvectors
+            vector = inverse(vector / np.linalg.norm(vector))
+        return value, vector / np.linalg.norm(vector)
 
     cycle = shifts(A, alpha)
 
@@ -42,7 +46,6 @@ def _search(A: StateMatrix, alpha: float) -> tuple[complex, Array] | None:
             X = X + 4 * sigma.real * (V.real + sigma.real / sigma.imag * V.imag)
         return X
 
-    start = np.random.default_rng(0).standard_normal(len(A.core))
     undamped = is_undamped(A)
     for _ in range(_RESTARTS if undamped else 1):
         growth, vectors = ritz_pairs(lambda x: A.on_core(cayley, x), start, _ARNOLDI[int(undamped)])

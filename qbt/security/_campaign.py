@@ -43,6 +43,10 @@ class Study(ABC):
     def reduction_pays(self) -> bool:
         """By a count of operations, and not by the clock, so that results repeat."""
 
+    def tuned(self, rows: list[Any]) -> "Study":
+        """The study as it is to run on these rows."""
+        return self
+
     @abstractmethod
     def first(self, rows: list[Any]) -> list[Any]:
         """The rows with their results."""
@@ -129,6 +133,8 @@ def campaign(
         if study.reduces or study.system.linear.is_small:  # else the check would outlast the work
             with serial_blas():
                 check_stability(cast(Reducible, study.system), ALPHA, study.duration)
+        with held_warnings(), serial_blas():
+            study = study.tuned(everything)
         run("screening", _first, pending, len(listed))
     usable = (replace(rows[f], confirmed=None) for f in listed if rows[f].error is None)
     if worst := [rows[key(row)] for row in sorted(usable, key=kind.rank)[:confirm]]:

@@ -2,11 +2,14 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from qbt._errors import QbtError, held_warnings
 from qbt.grid._faults import Fault
@@ -22,6 +25,8 @@ from qbt.security._frequency import DURATION, checked_duration, frequency_respon
 from qbt.security._tables import Screening, UnitRow, UnitScreening
 
 _ORDER = 12, 4  # of a shared model, and for each of its units
+_MOST = 4  # times that order
+_AGREEMENT = 5e-4, 5e-3  # of a nadir, in Hz or as a share of the fall
 #: What a row's note says for each warning of its run, known by a phrase.
 _NOTES = {
     "loses synchronism": "loses synchronism",
@@ -37,18 +42,50 @@ _NOTES = {
 
 @dataclass(frozen=True, eq=False)
 class _Units(Study):
+    scale: float = 1  # of the default order; at infinity, only the full model is left
+
     group = 6
 
     def reduction_pays(self) -> bool:
-        return self.duration * _local.full_run_cost(self.system) > 3 * _local.local_model_cost(
-            self.system
-        )
+        cost = 3 * self.scale * _local.local_model_cost(self.system)
+        return self.duration * _local.full_run_cost(self.system) > cost
+
+    def tuned(self, rows: list[UnitRow]) -> Study:
+        """With the first order at which a large unit's nadir agrees with the full model's."""
+        if self.order is not None or not self.reduces:
+            return self
+        by_size = sorted(rows, key=lambda row: -abs(row.megawatts))
+        large = list(itertools.islice(filter(self._can_run, by_size), self.group))
+        falls = ((row, self._fall(self.system, row)) for row in large)
+        row, wanted = next((pair for pair in falls if math.isfinite(pair[1])), (None, 0.0))
+        study, allowed = self, max(_AGREEMENT[0], _AGREEMENT[1] * abs(wanted))
+        while row is not None and study.reduces:
+            with contextlib.suppress(QbtError, np.linalg.LinAlgError):  # as if it disagreed
+                if abs(self._fall(study._shared(large), row) - wanted) <= allowed:
+                    break
+            study = replace(study, scale=2 * study.scale if study.scale < _MOST else math.inf)
+        return study
+
+    def _can_run(self, row: UnitRow) -> bool:
+        with contextlib.suppress(QbtError):  # the row will name the cause
+            return bool(self.system.event(row.fault))
+        return False
+
+    def _fall(self, model: GridModel, row: UnitRow) -> float:
+        """The nadir below nominal, in Hz; NaN if the run fails or loses synchronism."""
+        with contextlib.suppress(QbtError):
+            if (found := self._run(model, row)).nadir is not None and not found.lost:
+                return self.system.fleet.omega_r / math.tau - found.nadir
+        return math.nan
+
+    def _shared(self, rows: list[UnitRow]) -> GridModel:
+        order = self.order or int(self.scale) * (_ORDER[0] + _ORDER[1] * len(rows))
+        return _local.local_model(self.system, [row.fault for row in rows], order)
 
     def first(self, rows: list[UnitRow]) -> list[UnitRow]:
         if not self.reduces:
             return [self._run(self.system, row) for row in rows]
-        order = self.order or _ORDER[0] + _ORDER[1] * len(rows)
-        model = _local.local_model(self.system, [row.fault for row in rows], order)
+        model = self._shared(rows)
         return [self._reduced(model, row) for row in rows]
 
     def _reduced(self, model: GridModel, row: UnitRow) -> UnitRow:
