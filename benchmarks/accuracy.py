@@ -89,17 +89,17 @@ def _is_off(row: Any) -> bool:
     return not np.isclose(row.seconds, row.confirmed, 0, 5.5e-3)
 
 
-def clearing_times(decay: float | None = None) -> list[Any]:
-    """40 faults on each grid, on reduced models of order 20, as by default, and confirmed."""
+def clearing_times(decay: float | None = None, count: int = 40) -> list[Any]:
+    """Faults on each grid, on reduced models of order 20, as by default, and confirmed."""
     grids = (study.grid(case, model, decay) for case, model in GRIDS)
-    tables = (qbt.screen(g, study.sample_faults(g, 40), order=20, confirm=40) for g in grids)
+    tables = (qbt.screen(g, study.sample_faults(g, count), order=20, confirm=count) for g in grids)
     return [row for table in tables for row in table.rows]
 
 
 def clearing() -> None:
     print("damping | faults | finite | equal | marked | off by over 5 ms, marked | not marked")
     for name, decay in study.DAMPINGS.items():
-        rows = clearing_times(decay)
+        rows = clearing_times(decay, 120)
         counts = [
             (
                 np.isfinite(r.confirmed),

@@ -112,6 +112,13 @@ def quadratic(H, n):
 FOUR = [(0, 1, 2, 1.0), (1, 1, 0, 2.0), (2, 0, 0, 1.0), (2, 2, 1, 2.0)]  # valid when transposed too
 
 
+def test_a_reduced_model_is_not_taken_for_a_system(tmp_path):
+    system = qbt.QuadraticSystem(-np.diag([1.0, 2, 3]), None, np.ones((3, 1)), np.ones((1, 3)))
+    qbt.reduce(system, 2).export_mat(tmp_path / "rom.mat")
+    with pytest.raises(qbt.InputError, match="this is a reduced model"):
+        qbt.load_system(tmp_path / "rom.mat")
+
+
 def test_forms_of_h_that_can_be_told_apart():
     assert quadratic([[0, 1, 0, 0], [0, 0, 0, -1.0]], 2) == [10, -25]
     assert quadratic(((0, 2, 0, 0), (3, 0, 0, 0)), 2) == [20, 12]

@@ -136,7 +136,7 @@ def _set_points(case: Case, grid: Topology, kind: Array) -> Array:
         warn(
             f"{case.name}: the generators at bus {_listed(case.bus[grid.buses[torn], c.BUS_I])} "
             f"have different voltage set-points; the last one's is used ({held[torn[0]]:g} at "
-            "the first of these buses)"
+            f"bus {_listed(case.bus[grid.buses[torn[:1]], c.BUS_I])})"
         )
     return held
 

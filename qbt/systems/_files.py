@@ -165,6 +165,8 @@ def _bilinear(variables: _Variables, n: int, m: int, matlab: bool) -> Any:
 
 
 def _system(path: Path, content: dict[str, Any]) -> QuadraticSystem:
+    if {"V", "W", "constant", "output_labels"} <= content.keys():
+        raise InputError("this is a reduced model; one that rom.save wrote opens with qbt.load")
     variables, small_letters = _Variables(content), "A" not in content
     A = variables.need("A")
     n = max(_shape(A), default=1)
