@@ -63,6 +63,7 @@ def main(picture: str = "frontier.png") -> None:
         axes.loglog(*np.transpose(found), f"{marker}-", label=family)
     axes.set(xlabel="time of a 5 s run [s]", ylabel="relative L2 error of the worst output")
     axes.set_title(f"{CASE} EN, D/2H = 0.25: by order, tolerance or step", fontsize=10)
+    axes.margins(x=0.08)
     axes.legend(frameon=False, loc="lower right", fontsize=9)
     figure.savefig(picture, dpi=100)
 
