@@ -1,6 +1,6 @@
 """The accuracy figures of the docs.
 
-python -m benchmarks.accuracy machines [CASE ...] | real FOLDER | fifty | clearing | drift
+python -m benchmarks.accuracy machines [CASE ...] | real FOLDER | fifty | clearing | gaps | drift
 """
 
 import functools
@@ -15,7 +15,9 @@ from scipy.stats import spearmanr
 import qbt
 from benchmarks import study
 from benchmarks.study import PULSE, STEP, T
+from qbt._threads import parallel_map
 from qbt.grid._model import TRUSTED_DRIFT
+from qbt.security._clearing import HORIZON, Trials
 
 GRIDS = ("case118", "sm"), ("case1354pegase", "sm"), ("case_ACTIVSg2000", "en")
 
@@ -89,10 +91,12 @@ def _is_off(row: Any) -> bool:
     return not np.isclose(row.seconds, row.confirmed, 0, 5.5e-3)
 
 
-def clearing_times(decay: float | None = None, count: int = 40) -> list[Any]:
-    """Faults on each grid, on reduced models of order 20, as by default, and confirmed."""
+def clearing_times(decay: float | None, count: int, order: int | None = 20) -> list[Any]:
+    """Faults on each grid, screened and confirmed."""
     grids = (study.grid(case, model, decay) for case, model in GRIDS)
-    tables = (qbt.screen(g, study.sample_faults(g, count), order=20, confirm=count) for g in grids)
+    tables = (
+        qbt.screen(g, study.sample_faults(g, count), order=order, confirm=count) for g in grids
+    )
     return [row for table in tables for row in table.rows]
 
 
@@ -111,6 +115,24 @@ def clearing() -> None:
             for r in rows
         ]
         print(name, len(rows), *np.sum(counts, axis=0), sep=" | ", flush=True)
+
+
+def gaps() -> None:
+    """How often the full model loses a fault that is up to 60 ms shorter than its clearing time."""
+    print("damping | finite clearing times | with a shorter fault lost | by up to")
+    for name, decay in study.DAMPINGS.items():
+        grid = study.grid("case118", "sm", decay)
+        faults = [qbt.Fault(bus) for bus in study.sample_faults(grid, 100)]
+        found = parallel_map(functools.partial(_gap, qbt.lift(grid)), faults)
+        finite = [gap for gap in found if gap is not None]
+        print(name, len(finite), np.count_nonzero(finite), f"{max(finite)} ms", sep=" | ")
+
+
+def _gap(system: qbt.LiftedSystem, fault: qbt.Fault) -> int | None:
+    if np.isinf(seconds := qbt.critical_clearing_time(system, fault)):
+        return None
+    trials, longest = Trials(system, fault, HORIZON), round(1e3 * seconds)
+    return next((k for k in range(60, 0, -3) if k < longest and trials.run(longest - k) is None), 0)
 
 
 def drift() -> None:
@@ -152,5 +174,5 @@ def _point(rom: qbt.ReducedModel, scenario: dict, full: qbt.Run) -> tuple | None
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", qbt.QbtWarning)
-    commands = machines, real, fifty, clearing, drift
+    commands = machines, real, fifty, clearing, gaps, drift
     {command.__name__: command for command in commands}[sys.argv[1]](*sys.argv[2:])

@@ -1,5 +1,8 @@
 """Reduced grids: accuracy, structure, the choice of order, and hard cases."""
 
+import contextlib
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -9,6 +12,8 @@ from benchmarks import baselines, study
 from benchmarks.study import PULSE, STEP, T
 from qbt.equations import _pymor
 from qbt.io._sources import known_cases
+from qbt.reduction._probes import Errors
+from qbt.reduction._search import Candidate, search
 from tests.grids import five_bus, reference, relative, two_islands
 
 QUICK = [("case118", "sm"), ("case1354pegase", "sm"), ("case_ACTIVSg2000", "en")]
@@ -120,6 +125,17 @@ def test_order_from_a_tolerance():
     assert tight.error == pytest.approx(max(errors)) and tight.error <= 1e-4
     assert qbt.reduce(system, tight.order - 1, probes=probes).errors.max() > 1e-4
     assert qbt.reduce(system, 10).error is None and qbt.reduce(system).error <= 1e-3
+
+
+@pytest.mark.parametrize(("rung", "found"), [(2e-3, 90), (4e-3, None)])
+def test_a_near_miss_of_the_ladder_tries_the_orders_beside_its_best_rung(rung, found):
+    def attempt(order):
+        error = {90: 5e-4, 100: rung}.get(order, 1e-2)
+        return Candidate(SimpleNamespace(order=order), [], False, Errors(error, np.array([error])))
+
+    bases = SimpleNamespace(rank=200, full=None, lowest=1)
+    with pytest.raises(qbt.ConvergenceError) if found is None else contextlib.nullcontext():
+        assert search(bases, attempt, 1e-3, 125, "", lambda *_: None).model.order == found
 
 
 def test_a_tolerance_out_of_reach():

@@ -17,7 +17,7 @@ from qbt.grid._coupling import NetworkForm
 from qbt.grid._faults import stages
 from qbt.io._files import FileLocked
 from qbt.security import _local
-from qbt.security._clearing import search
+from qbt.security._clearing import Trials, search
 from qbt.security._journal import digest
 from qbt.security._screening import _Faults
 from tests.grids import five_bus
@@ -156,10 +156,22 @@ def test_dask_cluster_that_loses_a_worker(grid, screened, rom, tmp_path):
 
 
 @pytest.mark.slow
-def test_clearing_times_of_120_faults():
-    rows = accuracy.clearing_times()
-    assert len(rows) == 120
+@pytest.mark.parametrize(("order", "marked"), [(None, []), (20, [2653])])
+def test_clearing_times_of_120_faults(order, marked):
+    rows = accuracy.clearing_times(None, 40, order)
+    assert len(rows) == 120 and [row.fault.bus for row in rows if row.doubtful] == marked
+    rows = [row for row in rows if not row.doubtful]
     np.testing.assert_allclose([r.seconds for r in rows], [r.confirmed for r in rows], atol=5.5e-3)
+
+
+def test_where_a_longer_fault_can_be_safer_each_result_is_at_a_limit_of_the_full_model():
+    grid = study.grid("case118", "sm", 0.25)
+    (row,) = qbt.screen(grid, [8], order=20, confirm=1).rows
+    trials = Trials(qbt.lift(grid), qbt.Fault(8), 3.0)
+    lost = [trials.run(ms) is None for ms in range(170, 215)]
+    limits = (170 + np.flatnonzero(np.diff(np.int8(lost)) > 0)) / 1e3
+    assert len(limits) == 2 and row.confirmed in limits
+    assert abs(limits - row.seconds).min() <= 5.5e-3
 
 
 @pytest.mark.parametrize(("rate", "doubted"), [(0.01, False), (0.1, True)])

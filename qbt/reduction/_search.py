@@ -1,5 +1,6 @@
 """Candidates of a reduction, and the search among them for a small order."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from qbt.reduction._probes import Errors
 from qbt.systems._reduced import ReducedModel
 
 _LADDER = (1, 2, 4, 6, 8, 12, 16, 20, 26, 32, 40, 50, 64, 80, 100, 125, 160, 200, 250, 320, 400)
+_NEAR = 3  # times the tolerance; the error scatters by about this from one order to the next
 
 
 @dataclass
@@ -41,7 +43,10 @@ def search(
     advice: str,
     report: Progress,
 ) -> Candidate:
-    """Climb a ladder of orders to the first that passes, then bisect the last rung."""
+    """Climb a ladder of orders to the first that passes, then bisect the last rung.
+
+    If the whole ladder narrowly misses, orders on both sides of its best rung are tried too.
+    """
     top = [order for order in (bases.rank, bases.full) if order and order <= highest]
     ladder = sorted({r for r in _LADDER if bases.lowest <= r <= min(bases.rank, highest)} | {*top})
     ladder = ladder or [bases.lowest]
@@ -63,8 +68,12 @@ def search(
                     failed = middle
             break
         failed = order
+    assert best is not None
+    for order in _between(ladder, best.model.order, bases.rank):
+        if tol < (best.pooled if best.pooled > tol else best.worst) <= _NEAR * tol:
+            best = min(best, attempt(order), key=rank)
     report("order search", len(ladder), len(ladder))
-    assert best is not None and best.errors is not None
+    assert best.errors is not None
     if best.worst <= tol:
         return best
     missed = f"no order up to {ladder[-1]} meets the tolerance {tol:g}"
@@ -79,3 +88,10 @@ def search(
     if best.pooled < math.inf:
         reached = f"the best is order {best.model.order}, with the error {best.pooled:.2e}"
     raise ConvergenceError(f"{missed}: {reached}. {advice}")
+
+
+def _between(ladder: list[int], rung: int, rank: int) -> list[int]:
+    """The quarter points of the gaps on both sides of a rung, the highest first."""
+    gaps = (gap for gap in itertools.pairwise(ladder) if rung in gap)
+    points = {low + k * (high - low) // 4 for low, high in gaps for k in (1, 2, 3)}
+    return sorted((order for order in points - {*ladder} if order <= rank), reverse=True)
