@@ -47,8 +47,8 @@ def points() -> Iterator[tuple[str, str, float, float]]:
         return
     for steps in 30, 120:
         peer = peers.Andes(grid, 1 / steps)
-        prepared, start = peer.prepared(), time.perf_counter()
-        outputs = ports["outputs"] @ peer.pulse(prepared, ports["inputs"] @ u)
+        prepared, start = peer.prepared(None, 0.15, ports["inputs"] @ u), time.perf_counter()
+        outputs = ports["outputs"] @ peer.angles(prepared, T[-1])
         yield "ANDES", f"1/{steps} s", time.perf_counter() - start, study.worst(outputs, wanted)
 
 

@@ -11,6 +11,7 @@ import qbt
 from benchmarks.study import T
 
 Array = np.ndarray
+START = 1e-3  # of events, which ANDES does not take at time zero
 REACTANCE = 0.01  # of faults; ANDES's Newton steps often fail to recover from a bolted one
 
 
@@ -23,8 +24,11 @@ class Andes:
         logging.getLogger("andes").setLevel(logging.CRITICAL)  # its debug log would slow it
         self.grid, self.step, self._system = grid, step, andes.System
 
-    def prepared(self, bus: int | None = None, clear: float = 0.0) -> Any:
-        """A system that is solved and initialised, which no timing counts."""
+    def prepared(self, bus: int | None = None, clear: float = 0.0, power: Any = ()) -> Any:
+        """A system that is solved and initialised, which no timing counts.
+
+        From `START` and for `clear` seconds, `bus` is shorted and the machines get `power` more.
+        """
         grid, network = self.grid, self.grid.network
         case, live, base = network.case, network.topology, network.case.base_mva
         system = self._system(default_config=True, no_output=True)
@@ -61,7 +65,11 @@ class Andes:
             place = {"bus": int(buses[at, 0]), "gen": int(at), "Sn": base, "Vn": 1}
             system.add("GENCLS", gammap=shares[k, 0], gammaq=shares[k, 1], **machine, **place)
         if bus is not None:
-            system.add("Fault", bus=bus, tf=1e-3, tc=1e-3 + clear, xf=REACTANCE)
+            system.add("Fault", bus=bus, tf=START, tc=START + clear, xf=REACTANCE)
+        for k in np.flatnonzero(power):
+            target = {"model": "GENCLS", "dev": system.GENCLS.idx.v[k], "src": "tm0", "attr": "v"}
+            for t, method in (START, "+"), (START + clear, "-"):
+                system.add("Alter", t=t, method=method, amount=power[k], **target)
         system.setup()
         settings = system.TDS.config
         settings.tstep, settings.criteria, settings.no_tqdm = self.step, 0, 1
@@ -70,19 +78,12 @@ class Andes:
         return system
 
     @staticmethod
-    def angles(system: Any, until: float, start: float = 0.0) -> Array:
-        """The changes of the rotor angles at the times T, after running on to `until`."""
-        system.TDS.config.tf = start + until
+    def angles(system: Any, until: float) -> Array:
+        """The changes of the rotor angles at the times T after `START`, up to `until`."""
+        system.TDS.config.tf = START + until
         system.TDS.run(no_summary=True)
         t, delta = np.array(system.dae.ts.t), system.dae.ts.x[:, system.GENCLS.delta.a]
-        return np.array([np.interp(start + T[until >= T], t, row - row[0]) for row in delta.T])
-
-    def pulse(self, system: Any, power: Array) -> Array:
-        """The angles under `power` for 0.15 s."""
-        system.GENCLS.tm0.v[:] += power
-        self.angles(system, 0.15)
-        system.GENCLS.tm0.v[:] -= power
-        return self.angles(system, T[-1])
+        return np.array([np.interp(START + T[until >= T], t, row - row[0]) for row in delta.T])
 
 
 def pod_with_deim(

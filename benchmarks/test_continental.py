@@ -69,17 +69,20 @@ def test_reduction_and_runs(race, record, benchmark, grid):
 
 
 def test_light_damping(race, record):
-    """At the first order of a ladder that gives 1e-2 on every output of the pulse."""
+    """At the first order that gives 1e-2 on every output of the pulse, or else at the best one."""
     system = study.system(study.grid(CASE, "sm", 0.25))
     full = partial(system.simulate, T, **PULSE, **LOOSE)
-    wanted = full()
-    for order in 40, 60, 100, 125, 150, 200:
+    wanted, tried = full(), []
+    for order in 40, 60, 100, 150, 200:
         run = partial(qbt.reduce(system, order, form="sampled").simulate, T, **PULSE, **LOOSE)
-        if (error := study.worst(run(), wanted)) <= 1e-2:
+        tried.append((study.worst(run(), wanted), order, run))
+        if tried[-1][0] <= 1e-2:
             break
-    work = f"sampled form, order {order}, 70,000 buses, D/2H = 0.25"
-    race(f"run, {work}", run, ("qbt's full run", full, 200), rounds=2, repeats=10)
-    record(f"worst output, {work}", error, "the limit", 1e-2, 1, "")
+    work, (_, best, run) = "sampled form, order {}, 70,000 buses, D/2H = 0.25", min(tried)
+    race(f"run, {work.format(best)}", run, ("qbt's full run", full, 200), rounds=2, repeats=10)
+    for error, order, _ in tried:
+        target = 1 if order == best else None
+        record(f"worst output, {work.format(order)}", error, "the limit", 1e-2, target, "")
 
 
 def test_memory(record):

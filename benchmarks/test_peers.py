@@ -34,7 +34,7 @@ def test_a_fault_run(race, case):
     found, angles = race(
         f"full fault run, {case} EN, D/2H = 0.25",
         partial(system.simulate, T, **scenario, **LOOSE),
-        ("ANDES", lambda: peer.angles(ready.pop(), T[-1], 1e-3), 1),
+        ("ANDES", lambda: peer.angles(ready.pop(), T[-1]), 1),
         rounds=2,
         repeats=3,
     )
@@ -50,7 +50,7 @@ def test_a_clearing_time(record):
         trial = (stable + lost) // 2
         prepared, start = peer.prepared(fault.bus, trial / 1e3), time.perf_counter()
         for until in trial / 1e3 + np.arange(0.5, 3.1, 0.5):
-            angles = peer.angles(prepared, until, 1e-3)
+            angles = peer.angles(prepared, until)
             slipped = abs(angles - grid.inertia @ angles / grid.inertia.sum()).max() > np.pi
             if slipped:
                 break
