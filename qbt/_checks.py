@@ -50,7 +50,7 @@ def check_shape(name: str, found: tuple[int, ...], wanted: tuple[int | None, ...
         w not in (None, f) for f, w in zip(found, wanted, strict=True)
     ):
         text = ", ".join("any" if w is None else str(w) for w in wanted)
-        raise InputError(f"{name} must have shape ({text}), not {found}")
+        raise InputError(f"{name} must have shape ({text}), not {found or 'be a single number'}")
 
 
 def columns(name: str, value: Any, rows: int, *, copy: bool = True) -> Array:

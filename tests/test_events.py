@@ -123,6 +123,28 @@ def test_growing_swings_and_a_frequency_that_goes_the_wrong_way_are_said():
     assert found.nadir == 60 < found.settled
 
 
+@pytest.mark.parametrize(("bus", "power", "felt"), [(301, 560, 168), (101, 482, None)])
+def test_a_loss_that_mostly_sheds_load_is_said(tmp_path, bus, power, felt):
+    grid, event = three_area(), qbt.Fault(generator=bus)
+    system = qbt.lift(grid, outputs=["coi_frequency"], faults=[event])
+    slope = system.simulate([0, 1e-4], fault=event).outputs[0, 1] / 1e-4 / grid.omega_r
+    braking = -200 * grid.inertia[grid.bus != bus].sum() * slope
+    assert braking == pytest.approx(felt, abs=1) if felt else braking > power / 2
+    quietly(qbt.reduce, system, 7, form="sampled").save(tmp_path / "rom.npz")
+    for model in system, qbt.load(tmp_path / "rom.npz"):
+        with pytest.warns(qbt.QbtWarning) as caught:
+            qbt.frequency_response(model, event)
+        said = any(f"MW of the {power} MW" in str(warning.message) for warning in caught)
+        assert said == bool(felt)
+    (row,) = quietly(qbt.screen_units, grid, [bus]).rows
+    assert ("too hopeful" in row.note) == bool(felt)
+
+
+def test_a_lasting_change_alone_has_no_duration_to_speak_of():
+    (row,) = quietly(qbt.screen, three_area(), [qbt.Fault(generator=101)]).rows
+    assert (row.seconds, row.note) == (math.inf, "keeps synchronism")
+
+
 def test_a_loss_that_ends_synchronism_ranks_first():
     case = five_bus()
     case["branch"][[0, 1], 3], case["bus"][0, 2], case["gen"][1:, 1] = 2.5, 400, (110, 120)

@@ -239,6 +239,7 @@ def test_doubtful_runs_warn():
         ({"training": [{"t": T}]}, 'for method="pod"'),
         ({"method": "pod", "training": [{"t": T}]}, "never leave"),
         ({"probes": [T]}, "must be a dict"),
+        ({"order": 1e-3}, "write tol=0.001"),
     ],
 )
 def test_wrong_options_are_named(options, message):

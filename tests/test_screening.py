@@ -116,6 +116,16 @@ def test_a_member_that_blows_up_spares_the_others():
     assert found.reached[1] == pytest.approx(np.log(2), abs=1e-6)
 
 
+def test_an_ensemble_names_the_members_that_lose_synchronism():
+    grid = qbt.swing_model("case9", machines={"x_d": 0.12, "H": 6.0, "D": 2.0})
+    model = qbt.reduce(qbt.lift(grid, inputs=[2], outputs=["relative_angle:2"]), 3, form="sampled")
+    levels = np.where(np.isin(range(30), [1, 27]), 6, 0.1)[:, None]
+    with pytest.warns(qbt.QbtWarning, match="2 of 30 members lose synchronism"):
+        found = qbt.ensemble(model, T, levels)
+    assert np.flatnonzero(abs(found.outputs).max(axis=(1, 2)) > np.pi).tolist() == [1, 27]
+    assert found.doubts == {"synchronism": [1, 27]} and not found.failed.any()
+
+
 def processes(workers):
     return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
 

@@ -164,7 +164,10 @@ def _run(arguments: Sequence[str] | None) -> int:
                 print_error=False,
             )
         except CycloptsError as error:
-            hint = ". Only the case stands without a flag; see --help" * ("Unused" in str(error))
-            print(f"qbt: error: {error}{hint}", file=sys.stderr)
+            text = str(error)
+            if "Unused" in text:
+                hint = "a DYR file follows --machines" if ".dyr" in text.lower() else "see --help"
+                text = f"{text.rstrip('.')}. Only the case stands without a flag; {hint}"
+            print(f"qbt: error: {text}", file=sys.stderr)
             return 2
     return 0

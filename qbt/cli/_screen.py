@@ -90,9 +90,12 @@ def screen(
         print(
             f"The full model gave {count} of {len(result.rows)} rows, being faster or surer here."
         )
+    else:
+        print("Reduced models gave all rows.")
     header, cells = (_UNITS, _unit_cells) if units else (_FAULTS, _fault_cells)
-    rows = ((k, title(r), *cells(r, longest), r.note) for k, r in enumerate(result.rows, 1))
-    _common.print_table(rows, ("rank", *header, "note"))
+    shown = slice(None if confirm else -1)  # the last column is the confirmation
+    rows = ((k, title(r), *cells(r, longest)[shown], r.note) for k, r in enumerate(result.rows, 1))
+    _common.print_table(rows, ("rank", *header[shown], "note"))
 
 
 _FAULTS = "fault", "clearing time [ms]", "full model [ms]"

@@ -12,6 +12,8 @@ from qbt._checks import Array
 SLIP = np.pi
 #: The base in MVA on which defaults and estimates are stated.
 USUAL_BASE = 100.0
+#: The D/2H, in 1/s, below which swings ring on for seconds.
+LIGHT_DAMPING = 0.7
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from qbt.grid import _faults, _forcing
 from qbt.grid._coupling import NetworkForm
 from qbt.grid._dense_form import DenseGrid
 from qbt.grid._faults import Fault
-from qbt.grid._fleet import SLIP
+from qbt.grid._fleet import LIGHT_DAMPING, SLIP
 from qbt.grid._model import Event, GridModel, Statics, lifted_state
 from qbt.grid._operators import SwingHessian, SwingStateMatrix
 from qbt.grid._ports import read_inputs, read_outputs
@@ -152,9 +152,8 @@ class LiftedSystem(GridModel, System):
         change = self.grid.network.change(self.z0, fault)
         if change.tripped is not None and not self.linear.m[change.tripped]:
             raise InputError(f"the {fault} cannot be run: that unit is an infinite bus")
-        return Event(
-            change, self.C if change.tripped is None else self._output_matrix(change.tripped)
-        )
+        C = self.C if change.tripped is None else self._output_matrix(change.tripped)
+        return Event(change, C, self.grid.network.megawatts(fault))
 
     def slipped(self, X: Array, tripped: int | None) -> tuple[int, int] | None:
         angles = X[: len(self.z0)]
@@ -260,4 +259,6 @@ class LiftedSystem(GridModel, System):
             advice = 'Try about="equilibrium"'
         elif not self.grid.damping[leading].any():
             advice = "They have D = 0: give them a D that stands for their damper windings"
+        elif self.linear.d[leading].max() < LIGHT_DAMPING:
+            advice += ", or give them a larger D"
         return f"The buses that take most part are {', '.join(map(str, buses))}. {advice}"

@@ -32,6 +32,7 @@ class Event:
 
     change: Change
     C: Array
+    megawatts: float  # of generation lost and load gained; zero if not known
 
     @property
     def tripped(self) -> int | None:

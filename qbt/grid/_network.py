@@ -105,6 +105,11 @@ class Network:
             )
         return int(found[0])
 
+    def megawatts(self, fault: Fault) -> float:
+        """The generation that the fault takes away, and the load that it adds."""
+        lost = self.topology.gens[[self.unit(*fault.generator)] if fault.generator else []]
+        return float(self.case.gen[lost, c.PG].sum() + (fault.load[1] if fault.load else 0))
+
     def _branch(self, trip: int | tuple[Any, ...]) -> int:
         """The branch's place among those in service."""
         case, rows, ids = self.case, np.array([trip]), list[str]()

@@ -55,6 +55,7 @@ class ReducedGrid(GridModel, ReducedModel):
             sizes["signals"] == sizes["states"] + 2 * islands and sizes["full"] >= 4 * n,
             sizes.get("terms", 0) == terms and len(details["tripped"]) == len(details["faults"]),
             sizes.get("trips", 0) == len(tripped) and details["base_mva"] > 0,
+            len(_sizes(details)) == len(details["faults"]),
         )
         return sizes
 
@@ -68,6 +69,7 @@ class ReducedGrid(GridModel, ReducedModel):
             "base_mva": fleet.base_mva,
             "faults": [_faults.to_json(fault) for fault in system.faults],
             "tripped": [event.tripped for event in system.events.values()],
+            "megawatts": [event.megawatts for event in system.events.values()],
         }
         machines = {"inertia": fleet.weight, "island": fleet.island, "bus": fleet.bus}
         machines |= {"governed": system.governed, "closing": room[:, 0], "opening": room[:, 1]}
@@ -93,12 +95,12 @@ class ReducedGrid(GridModel, ReducedModel):
         details, base = self.record.details, self.fleet.base_mva
         known, first, trips = [_faults.from_json(fields) for fields in details["faults"]], 0, 0
         wanted = _faults.on_base(fault, base)
-        for other, tripped in zip(known, details["tripped"], strict=True):
+        for other, tripped, size in zip(known, details["tripped"], _sizes(details), strict=True):
             terms = slice(first, first := first + len(_faults.stages(other)))
             if _faults.on_base(other, base) == wanted:
                 p, q = (self.arrays[name][terms].copy() for name in ("fault_p", "fault_q"))
                 C = self.C if tripped is None else self.arrays["fault_C"][trips]
-                return Event(Change(p, q, tripped), C)
+                return Event(Change(p, q, tripped), C, size)
             trips += tripped is not None
         raise InputError(
             f"this reduced model was not built for the {fault}, "
@@ -143,15 +145,18 @@ class ReducedGrid(GridModel, ReducedModel):
             )
         return float(drift.max())
 
-    def doubts(self, X: Array) -> list[str]:
-        signs = {
-            "left the trusted range; see .drift": self.drift(X).max() > TRUSTED_DRIFT,
-            "lose synchronism": self.slipped(X, None),
-            "would take valves past their limits; simulate one to see which": self.excess(
-                X, None
-            ).any(),
-        }
-        return [text for text, seen in signs.items() if seen]
+    def doubts(self, X: Array) -> dict[str, str]:
+        signs = (
+            ("drift", "left the trusted range", self.drift(X).max() > TRUSTED_DRIFT),
+            ("synchronism", "lose synchronism", self.slipped(X, None)),
+            ("valves", "would take valves past their limits", self.excess(X, None).any()),
+        )
+        return {name: text for name, text, seen in signs if seen}
+
+
+def _sizes(details: Mapping[str, Any]) -> list[float]:
+    """Each fault's MW, which a saved model need not have."""
+    return [float(size) for size in details.get("megawatts", [0] * len(details["faults"]))]
 
 
 def agree(*conditions: Any) -> None:

@@ -52,10 +52,10 @@ def read_text(path: Path) -> str:
     """The text of a file, with plain line feeds."""
     content = read_bytes(path)
     try:
-        text = _decode(content)
+        text = "\0" if content.startswith(b"PK\x03\x04") else _decode(content)  # a zip archive
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is not valid {error.encoding} at byte {error.start}") from None
-    if "\0" in text or content.startswith(b"PK\x03\x04"):
+    if "\0" in text:
         raise InputError(f"{path} is not a text file; save a spreadsheet as CSV, a case as .m")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 

@@ -49,6 +49,10 @@ def load_source(source: CaseLike) -> Case | Mapping[str, Any]:
             return read_raw(path)
         if path.suffix.lower() == ".dyr":
             raise InputError(f"{path} holds machines, not a network: pass it as the machines")
+        if path.suffix.lower() == ".npz":
+            raise InputError(
+                f"{path} is no grid's case; qbt simulate or qbt.load opens a saved model"
+            )
         if path.suffix.lower() in _OTHER_FORMATS:
             raise InputError(f"cannot read {path}: convert it to a .raw, .m or .mat file")
         fields, line = (read_mat(path), None) if path.suffix.lower() == ".mat" else read_m(path)

@@ -56,6 +56,8 @@ def reduce(
     given |= {"gramians": gramians, "training": training}
     options = {k: v for k, v in given.items() if v is not None}
     name = chosen_method(full, gramians.method if gramians and not method else method, options)
+    if isinstance(order, float) and 0 < order < 1:
+        raise InputError(f"order must be a whole number; for a tolerance, write tol={order:g}")
     order = None if order is None else integer("order", order)
     job = _Job(full, order, tol, form, probes, measure or probes is not None, report)
     with serial_blas():

@@ -19,6 +19,7 @@ from qbt.systems._model import evaluate
 DURATION = 20.0
 _SAMPLE, _LOOKS = 0.01, 100
 _TOLERANCE = 1e-6, 1e-8
+_FELT = 0.5  # the share of an event's power below which the nadir says little of a real grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,8 @@ def frequency_response(
     at, steepest = (-fall * hertz if fall else abs(hertz)).argmax(), abs(slopes).argmax()
     farther = abs(final) > 1.01 * abs(hertz[at]) + 1e-6
     late = t[at] > 0.8 * duration and abs(hertz[at]) > 1.01 * abs(final) + 1e-6
+    if event.bus is None and final and not fall * final > 1e-6:  # zero at an infinite bus
+        _check_felt_power(model, event, int(island), slopes[0] / nominal)
     if math.isnan(final):
         warn(f"the grid has no steady state after the {event}, so the frequency does not settle")
     elif math.isinf(final):
@@ -98,6 +101,19 @@ def frequency_response(
         float(nominal + hertz[at]), float(t[at]), float(slopes[steepest]),
         float(nominal + final), nominal, t, nominal + hertz, drift,
     )  # fmt: skip
+
+
+def _check_felt_power(model: GridModel, fault: Fault, island: int, slope: float) -> None:
+    """Compare the event's power with that which brakes the machines at first, at `slope` pu/s."""
+    fleet, event = model.fleet, model.event(fault)
+    spinning = (fleet.island == island) & (np.arange(len(fleet.bus)) != event.tripped)
+    felt = -2 * fleet.weight[spinning].sum() * fleet.base_mva * slope
+    if event.megawatts and felt / event.megawatts < _FELT:
+        warn(
+            f"the machines feel only {felt:,.0f} MW of the {event.megawatts:,.0f} MW of the "
+            f"{fault}: with no exciters, the change of voltage moves the loads by the rest. "
+            "The real frequency would move much further"
+        )
 
 
 def _settled_speed(model: GridModel, event: Event, u: Array, island: int, falling: bool) -> float:

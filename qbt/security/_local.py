@@ -10,6 +10,7 @@ from qbt.equations._lyapunov import Lyapunov
 from qbt.grid import _forcing
 from qbt.grid._coupling import NetworkForm
 from qbt.grid._faults import Fault
+from qbt.grid._fleet import LIGHT_DAMPING
 from qbt.grid._lifted import LiftedSystem
 from qbt.grid._sampled_form import SampledGrid
 from qbt.systems._model import evaluate
@@ -125,4 +126,4 @@ def local_model_cost(system: LiftedSystem) -> float:
 def is_ringing(system: LiftedSystem) -> bool:
     """Whether the machines that hold most of the inertia are lightly damped."""
     weight = system.fleet.weight * (system.linear.m > 0)
-    return bool(weight @ system.linear.d < 0.7 * weight.sum())
+    return bool(weight @ system.linear.d < LIGHT_DAMPING * weight.sum())

@@ -46,6 +46,8 @@ class Row:
     def note(self) -> str:
         """What the numbers alone do not say."""
         notes = {1e9: "stable for any duration searched", 0: "stable for no duration"}
+        if self.fault.bus is None:  # there is nothing to clear
+            notes = {1e9: "keeps synchronism", 0: "loses synchronism"}
         return _note(self, notes.get(self.rank()))
 
 

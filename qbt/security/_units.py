@@ -35,6 +35,7 @@ _NOTES = {
     "no steady state": "no steady state",
     "stops the frequency": "nothing stops the frequency",
     "other side of nominal": "the voltage drop sheds more load than the unit gave",
+    "machines feel": "the voltage drop sheds most of it: too hopeful",
     "swings grow": "the swings grow",
     "not reached its nadir": "still falling",
 }
@@ -138,7 +139,7 @@ def screen_units(
     given = units if isinstance(units, Iterable) and not isinstance(units, str) else [units]
     faults = map(_loss, given)
     names = grid.bus_names
-    rows = [_blank(fault, network, gen[:, c.PG], names) for fault in faults]
+    rows = [_blank(fault, network, names) for fault in faults]
     table = functools.partial(
         UnitScreening, grid.name, study.duration, nominal=grid.omega_r / math.tau
     )
@@ -151,9 +152,8 @@ def _loss(unit: Any) -> Fault:
     return unit if isinstance(unit, Fault) else Fault(generator=unit)
 
 
-def _blank(fault: Fault, network: Network, power: Any, names: dict[int, str]) -> UnitRow:
-    bus, megawatts = fault.generator or fault.load or (-1,), fault.load[1] if fault.load else 0.0
-    if fault.generator:
-        with contextlib.suppress(QbtError):  # its run fails in the same way, and the row says why
-            megawatts += float(power[network.unit(*fault.generator)])
+def _blank(fault: Fault, network: Network, names: dict[int, str]) -> UnitRow:
+    bus, megawatts = fault.generator or fault.load or (-1,), 0.0
+    with contextlib.suppress(QbtError):  # its run fails in the same way, and the row says why
+        megawatts = network.megawatts(fault)
     return UnitRow(fault, names.get(bus[0], ""), megawatts)

@@ -1,7 +1,6 @@
 """Many runs of one reduced model, batched so that right-hand sides are matrix products."""
 
 import functools
-from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -26,6 +25,7 @@ class Ensemble:
     """`outputs` is (members, outputs, len(t)); the other arrays have one value a member.
 
     A member that blew up is marked in `failed`, and its outputs are NaN after `reached`.
+    `doubts` lists the members that ran to the end with a warning, by its name.
     """
 
     t: Array = field(repr=False)
@@ -34,6 +34,10 @@ class Ensemble:
     failed: Array = field(repr=False)
     reached: Array = field(repr=False)
     drift: Array | None = field(repr=False)
+    doubts: dict[str, list[int]] = field(default_factory=dict, repr=False)
+
+
+_Batch = tuple[tuple[Array, ...], list[dict[str, str]]]  # the arrays, and each member's doubts
 
 
 def _run_batch(
@@ -41,7 +45,7 @@ def _run_batch(
     t: Array,
     tolerance: tuple[float, float | None],
     batch: tuple[Array, list[Signal]],
-) -> tuple[tuple[Array, ...], list[str]]:
+) -> _Batch:
     starts, signals = batch
     with serial_blas():
         compiled = model.compiled(len(starts))
@@ -50,7 +54,7 @@ def _run_batch(
         X = result.samples.swapaxes(1, 2)
         drift, failed = model.drift(X), result.status != 0
         largest = np.zeros(len(X)) if drift is None else np.fmax.reduce(drift, axis=1)
-        doubts = [doubt for member in X[~failed] for doubt in model.doubts(member)]
+        doubts = [{} if lost else model.doubts(x) for x, lost in zip(X, failed, strict=True)]
         return (model.outputs(X), failed, result.reached, largest), doubts
 
 
@@ -85,12 +89,11 @@ def ensemble(
                 raise InputError(f"member {index}: {error}") from None
     parts = [slice(first, first + _BATCH) for first in range(0, count, _BATCH)]
     results = np.empty((count, p, len(times))), np.empty(count, bool), *np.empty((2, count))
-    done, doubts = 0, Counter[str]()
+    done, signs = 0, [dict[str, str]()] * count
 
-    def deliver(index: int, found: tuple[tuple[Array, ...], list[str]]) -> None:
+    def deliver(index: int, found: _Batch) -> None:
         nonlocal done
-        batch = found[0]
-        doubts.update(found[1])
+        batch, signs[parts[index]] = found
         for whole, part in zip(results, batch, strict=True):
             whole[parts[index]] = part
         done += len(batch[0])
@@ -105,11 +108,14 @@ def ensemble(
             outputs_of += model.feedthrough @ sampled(given, times, model.B.shape[1])
     if failed.any():
         messages.append(f"{failed.sum()} of {count} members blew up; see .failed")
-    messages += [f"{many} of {count} members {doubt}" for doubt, many in sorted(doubts.items())]
+    doubts = {}
+    for name, text in sorted({item for sign in signs for item in sign.items()}):
+        doubts[name] = [k for k, sign in enumerate(signs) if name in sign]
+        messages.append(f'{len(doubts[name])} of {count} members {text}; see .doubts["{name}"]')
     for message in dict.fromkeys(messages):
         warn(message)
     drifts = None if model.drift(starts[0][:, None]) is None else drift
-    return Ensemble(times, outputs, model.output_labels, failed, reached, drifts)
+    return Ensemble(times, outputs, model.output_labels, failed, reached, drifts, doubts)
 
 
 def _members(**given: Iterable[Any] | None) -> list[dict[str, Any]]:

@@ -252,17 +252,17 @@ class ReducedModel(Model):
         rate, judged = self.record.growth
         if t[-1] - t[0] > judged and (exponent := rate * (t[-1] - t[0])) > math.log1p(GROWTH):
             warn(
-                f"the reduced model is unstable, and over these {t[-1] - t[0]:g} time "
-                f"units a mode {grows(exponent)}; shorten the run, or compare with the full model"
+                f"the reduced model is unstable, and up to t = {t[-1]:g} a mode "
+                f"{grows(exponent)}; compare with the full model, which may be unstable too"
             )
 
     def drift(self, X: Array) -> Array | None:
         """The form's sign of distrust at each time, for states X (..., states, times), if any."""
         return None
 
-    def doubts(self, X: Array) -> list[str]:
-        """What is wrong with a run through the states X, each as the end of a sentence."""
-        return []
+    def doubts(self, X: Array) -> dict[str, str]:
+        """What is wrong with a run through the states X: names, and ends of sentences."""
+        return {}
 
     @classmethod
     def check(cls, record: Record, arrays: Mapping[str, Array]) -> dict[str, int]:
