@@ -125,5 +125,5 @@ def test_growth_is_said_where_it_matters():
         qbt.reduce(system(2e-3), 3)
     rom = qbt.reduce(system(1e-4), 3)
     rom.simulate(T, [1e-3])
-    with pytest.warns(qbt.QbtWarning, match=r"over these 100 .* grows by 45 %"):
+    with pytest.warns(qbt.QbtWarning, match=r"up to t = 100 a mode grows by 45 %"):
         rom.simulate([0, 100], [1e-3])

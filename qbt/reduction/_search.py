@@ -93,5 +93,5 @@ def search(
 def _between(ladder: list[int], rung: int, rank: int) -> list[int]:
     """The quarter points of the gaps on both sides of a rung, the highest first."""
     gaps = (gap for gap in itertools.pairwise(ladder) if rung in gap)
-    points = {low + k * (high - low) // 4 for low, high in gaps for k in (1, 2, 3)}
+    points = {low + int(part * (high - low)) for low, high in gaps for part in (0.25, 0.5, 0.75)}
     return sorted((order for order in points - {*ladder} if order <= rank), reverse=True)
