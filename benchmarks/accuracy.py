@@ -17,7 +17,7 @@ from benchmarks import study
 from benchmarks.study import PULSE, STEP, T
 from qbt._threads import parallel_map
 from qbt.grid._model import TRUSTED_DRIFT
-from qbt.security._clearing import HORIZON, Trials
+from qbt.security._clearing import HORIZON, LONGEST, Trials, search, shorter_loss
 
 GRIDS = ("case118", "sm"), ("case1354pegase", "sm"), ("case_ACTIVSg2000", "en")
 
@@ -119,20 +119,22 @@ def clearing() -> None:
 
 def gaps() -> None:
     """How often the full model loses a fault that is up to 60 ms shorter than its clearing time."""
-    print("damping | finite clearing times | with a shorter fault lost | by up to")
+    print("damping | finite clearing times | with a shorter fault lost | by up to | not warned of")
     for name, decay in study.DAMPINGS.items():
         grid = study.grid("case118", "sm", decay)
         faults = [qbt.Fault(bus) for bus in study.sample_faults(grid, 100)]
         found = parallel_map(functools.partial(_gap, qbt.lift(grid)), faults)
-        finite = [gap for gap in found if gap is not None]
-        print(name, len(finite), np.count_nonzero(finite), f"{max(finite)} ms", sep=" | ")
+        sizes, warned = np.transpose([gap for gap in found if gap is not None])
+        missed = sorted(sizes[(sizes > 0) & (warned == 0)].tolist())
+        print(name, len(sizes), np.count_nonzero(sizes), f"{max(sizes)} ms", missed, sep=" | ")
 
 
-def _gap(system: qbt.LiftedSystem, fault: qbt.Fault) -> int | None:
-    if np.isinf(seconds := qbt.critical_clearing_time(system, fault)):
+def _gap(system: qbt.LiftedSystem, fault: qbt.Fault) -> tuple[int, bool] | None:
+    if np.isinf((found := search(system, fault, LONGEST, HORIZON)).seconds):
         return None
-    trials, longest = Trials(system, fault, HORIZON), round(1e3 * seconds)
-    return next((k for k in range(60, 0, -3) if k < longest and trials.run(longest - k) is None), 0)
+    trials, longest = Trials(system, fault, HORIZON), round(1e3 * found.seconds)
+    lost = (k for k in range(60, 0, -1) if k < longest and trials.run(longest - k) is None)
+    return next(lost, 0), shorter_loss(system, fault, found, HORIZON) is not None
 
 
 def drift() -> None:

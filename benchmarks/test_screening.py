@@ -6,18 +6,19 @@ import pytest
 import qbt
 from benchmarks import study
 from qbt._threads import parallel_map
+from qbt.security._clearing import HORIZON, LONGEST, search
 
 large = pytest.mark.large
 pytestmark = pytest.mark.filterwarnings("ignore::qbt.QbtWarning")
 
 
 def against_the_full_model(race, work, grid, buses, every, target):
-    """The full model searches every so many of the faults, and its time is scaled up."""
+    """The full model only bisects, for every so many of the faults, and its time is scaled up."""
     system, faults = qbt.lift(grid), [qbt.Fault(bus) for bus in buses[::every]]
     qbt.screen(study.grid("case118", "sm"), [89], order=10, confirm=1)  # loads the kernels
 
     def full():
-        return parallel_map(lambda fault: qbt.critical_clearing_time(system, fault), faults)
+        return parallel_map(lambda fault: search(system, fault, LONGEST, HORIZON).seconds, faults)
 
     found, wanted = race(
         f"screening {len(buses)} faults, {work}",

@@ -116,6 +116,27 @@ def test_reduced_clearing_time_watches_machines_that_are_no_output():
     assert 0.1 < full < 1 and abs(reduced - full) < 2.5e-3
 
 
+@pytest.mark.parametrize("form", [None, "sampled"])
+def test_a_shorter_fault_that_a_later_swing_loses_is_named(form):
+    grid, fault = study.grid("case39", "sm", 0.25), qbt.Fault(26)
+    system = qbt.lift(grid, faults=[fault])
+    model = qbt.reduce(system, len(grid.bus), form=form) if form else system
+    with pytest.warns(qbt.QbtWarning, match="survived for 281 ms, but lost for a shorter 261 ms"):
+        assert qbt.critical_clearing_time(model, fault) == 0.281
+    t = np.linspace(0, 3, 301)
+    system.simulate(t, fault=fault, clear=0.281)  # a warning would be an error
+    with pytest.warns(qbt.QbtWarning, match="synchronism"):
+        system.simulate(t, fault=fault, clear=0.261)
+
+
+def test_confirming_names_a_shorter_fault_that_is_lost(tmp_path):
+    grid = study.grid("case39", "sm", 0.25)
+    for _ in "fresh", "from the journal":
+        table = qbt.screen(grid, [26, 39], confirm=2, csv=tmp_path / "a.csv")
+        assert {row.fault.bus: row.lost_at for row in table.rows} == {26: 0.261, 39: None}
+        assert "lost at 261 ms too" in (tmp_path / "a.csv").read_text("utf-8")
+
+
 def test_always_and_never_stable():
     system = qbt.lift(qbt.swing_model("case9"))
     with pytest.warns(qbt.QbtWarning, match="stable for any duration"):

@@ -10,8 +10,10 @@ from qbt._checks import Array, number
 from qbt._errors import InputError, warn
 from qbt._threads import serial_blas
 from qbt.grid._faults import Fault, checked, switches
+from qbt.grid._lifted import LiftedSystem
 from qbt.grid._model import GridModel
 from qbt.grid._reduced_grid import ReducedGrid
+from qbt.security._local import is_ringing
 from qbt.simulation._integrators import Sampling
 from qbt.simulation._signals import as_signal
 
@@ -21,6 +23,8 @@ _SLICE = 25  # samples run at a time, so that a lost run ends early
 _LOOKS = 10, 25, 50, 100  # samples after clearing whose states are kept
 _TOLERANCE = 1e-6, 1e-8
 CLEARING_DRIFT = 1.0  # runs this near the boundary drift more than ordinary ones, and may
+RINGING = 0.2  # above this, a later swing may decide, and small errors of phase add up
+_BELOW = 80, 40, 20, 10, 5  # ms under a clearing time at which a gap is sought
 
 
 @dataclass(frozen=True)
@@ -105,6 +109,17 @@ def search(model: GridModel, fault: Fault, longest: float, horizon: float) -> Se
         return Search(seconds, float(model.drift(X).max()), float(ringing), before, after)
 
 
+def shorter_loss(model: GridModel, fault: Fault, found: Search, horizon: float) -> float | None:
+    """A duration under the one `found` that is lost on a later swing, which bisection can miss."""
+    rings = is_ringing(model) if isinstance(model, LiftedSystem) else found.ringing > RINGING
+    if not rings or found.seconds == math.inf:
+        return None
+    durations = (round(1e3 * found.seconds) - below for below in _BELOW)
+    with serial_blas():
+        trials = Trials(model, fault, horizon)
+        return next((ms / 1e3 for ms in durations if ms > 0 and trials.run(ms) is None), None)
+
+
 def critical_clearing_time(
     model: GridModel, fault: Fault, *, longest: float = LONGEST, horizon: float = HORIZON
 ) -> float:
@@ -112,13 +127,19 @@ def critical_clearing_time(
 
     Synchronism is lost when any oscillator moves more than π against its island's centre of
     inertia, up to `horizon` seconds after clearing. With a warning, the result is `math.inf` if
-    a fault of `longest` seconds is survived, and 0.0 if none is.
+    a fault of `longest` seconds is survived, and 0.0 if none is. Where swings ring, a few shorter
+    faults are run too, and a warning names one that is lost.
     """
     found = search(model, fault, longest, horizon)
     if found.seconds == math.inf:
         warn(f"the {fault} is stable for any duration searched, up to {longest:g} s")
     elif found.seconds == 0:
         warn(f"the {fault} is stable for no duration, not even 1 ms")
+    elif lost := shorter_loss(model, fault, found, horizon):
+        warn(
+            f"the {fault} is survived for {1e3 * found.seconds:.0f} ms, but lost for a shorter "
+            f"{1e3 * lost:.0f} ms, as a later swing decides: simulate the duration of your relays"
+        )
     if found.drift > CLEARING_DRIFT:
         warn(
             f"near its clearing time, the {fault} leaves the range in which the reduced model can "

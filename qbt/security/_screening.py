@@ -17,12 +17,20 @@ from qbt.reduction._bases import Progress
 from qbt.reduction._stability import growth, matters
 from qbt.security import _local
 from qbt.security._campaign import Study, campaign, whole_system
-from qbt.security._clearing import HORIZON, LONGEST, Search, Trials, limits, search
+from qbt.security._clearing import (
+    HORIZON,
+    LONGEST,
+    RINGING,
+    Search,
+    Trials,
+    limits,
+    search,
+    shorter_loss,
+)
 from qbt.security._tables import Row, Screening
 
 _ORDER = 20
 _MARGIN = 5  # ms by which a reduced model's clearing time may be off
-_RINGING = 0.2  # above this, a later swing may decide, and small errors of phase add up
 _NEGLECTED = 0.08  # rad; in 860 faults on seven grids, wrong results with no other sign had 0.14 up
 _CLEARANCE = 2  # times the swings of a harmless fault would still be no slip
 _SEARCH = 14  # seconds of runs in a typical search
@@ -68,7 +76,7 @@ class _Faults(Study):
         return found, (
             not found.seconds
             or found.drift > TRUSTED_DRIFT
-            or found.ringing > _RINGING
+            or found.ringing > RINGING
             or matters(growth(model), self.duration)
             or any(
                 _local.neglected(self.system, model, fault, X, on) > _NEGLECTED
@@ -91,7 +99,10 @@ class _Faults(Study):
         return search(self.system, row.fault, self.longest, self.horizon).seconds
 
     def full(self, row: Row) -> Row:
-        return replace(row, confirmed=row.seconds if row.model == "full" else self._full(row))
+        known = row.seconds if row.model == "full" else None
+        seconds = self._full(row) if known is None else known
+        lost = shorter_loss(self.system, row.fault, Search(seconds), self.horizon)
+        return replace(row, confirmed=seconds, lost_at=lost)
 
 
 def screen(

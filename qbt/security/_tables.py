@@ -25,7 +25,8 @@ class Row:
     """One fault. `seconds` is its critical clearing time on the `model`, "reduced" or "full".
 
     `confirmed` is the full model's, if it was asked. Either is `math.inf` if every duration is
-    survived. If the fault failed, `error` says why.
+    survived. `lost_at` is a shorter duration that confirming found lost. If the fault failed,
+    `error` says why.
     """
 
     fault: Fault
@@ -36,6 +37,7 @@ class Row:
     model: str = "reduced"
     doubtful: bool = False
     name: str = ""  # of the bus
+    lost_at: float | None = None
 
     def rank(self) -> float:
         """The shortest clearing time first, failures last."""
@@ -48,7 +50,8 @@ class Row:
         notes = {1e9: "stable for any duration searched", 0: "stable for no duration"}
         if self.fault.bus is None:  # there is nothing to clear
             notes = {1e9: "keeps synchronism", 0: "loses synchronism"}
-        return _note(self, notes.get(self.rank()))
+        gap = f"lost at {1e3 * self.lost_at:.0f} ms too" if self.lost_at else None
+        return _note(self, notes.get(self.rank(), gap))
 
 
 @dataclass(frozen=True)
