@@ -68,17 +68,20 @@ def test_reduction_and_runs(race, record, benchmark, grid):
     assert study.worst(reference, found[0]) < 1e-2
 
 
-def test_light_damping(race, record):
+@pytest.mark.parametrize("alpha", [None, 0.25])
+def test_light_damping(race, record, alpha):
     """At the first order that gives 1e-2 on every output of the pulse, or else at the best one."""
     system = study.system(study.grid(CASE, "sm", 0.25))
     full = partial(system.simulate, T, **PULSE, **LOOSE)
     wanted, tried = full(), []
     for order in 40, 60, 100, 150, 200:
-        run = partial(qbt.reduce(system, order, form="sampled").simulate, T, **PULSE, **LOOSE)
+        model = qbt.reduce(system, order, form="sampled", alpha=alpha)
+        run = partial(model.simulate, T, **PULSE, **LOOSE)
         tried.append((study.worst(run(), wanted), order, run))
         if tried[-1][0] <= 1e-2:
             break
-    work, (_, best, run) = "sampled form, order {}, 70,000 buses, D/2H = 0.25", min(tried)
+    work = "sampled form, order {}, 70,000 buses, D/2H = 0.25" + (f", {alpha = }" if alpha else "")
+    _, best, run = min(tried)
     race(f"run, {work.format(best)}", run, ("qbt's full run", full, 200), rounds=2, repeats=10)
     for error, order, _ in tried:
         target = 1 if order == best else None
