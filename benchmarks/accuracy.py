@@ -16,7 +16,7 @@ import qbt
 from benchmarks import study
 from benchmarks.study import PULSE, STEP, T
 from qbt._threads import parallel_map
-from qbt.grid._model import TRUSTED_DRIFT
+from qbt.grid.classical._model import TRUSTED_DRIFT
 from qbt.security._clearing import HORIZON, LONGEST, Trials, search, shorter_loss
 
 GRIDS = ("case118", "sm"), ("case1354pegase", "sm"), ("case_ACTIVSg2000", "en")

@@ -88,18 +88,18 @@ def test_kernels_against_the_machine(record):
     models = {"full model, 10,000 buses": system}
     for order, form in itertools.product((40, 100), ("quadratic", "sampled")):
         models[f"{form} form, order {order}"] = qbt.reduce(system, order, form=form)
-    for (name, model), lanes in itertools.product(models.items(), (1, 24)):
+    for (name, model), batch in itertools.product(models.items(), (1, 24)):
         if model is system:
             work = 4 * system.linear.coupling.lu.entries
         elif model.settings["form"] == "sampled":
             work = np.dot([1, 2, 1, 1], [part.size for part in model.coefficients])
         else:
             work = np.dot([1, 2, 1], [part.size for part in model.coefficients])
-        X = np.zeros((lanes, len(model.restrict(None))))
-        arguments = model.compiled(lanes), X, np.zeros((lanes, 3)), X.copy()
+        X = np.zeros((batch, len(model.restrict(None))))
+        arguments = model.compiled(batch), X, np.zeros((batch, 3)), X.copy()
         with serial_blas():
-            seconds = best(partial(repeated, 50, *arguments)) / 50 / lanes
-        title = f"right-hand side, {name}, {lanes} at a time"
+            seconds = best(partial(repeated, 50, *arguments)) / 50 / batch
+        title = f"right-hand side, {name}, {batch} at a time"
         record(title, seconds, "its operations at the matrix-product rate", 2 * work / rate)
         assert 2 * work / rate < 1.5 * seconds
 
@@ -113,7 +113,9 @@ def repeated(count, model, X, U, out):
 def test_hot_loops_are_vectorised():
     """Compiles each hot kernel anew, as cached code cannot be inspected, and reads its IR."""
     from qbt._jit import OPTIONS
-    from qbt.grid import _hessian_kernels, _reduced_kernels, _sparse_kernels, _swing_kernels
+    from qbt.grid.classical import _hessian_kernels, _swing_kernels
+    from qbt.grid.reduced import _reduced_kernels
+    from qbt.linalg import _sparse_kernels
     from qbt.simulation import _runge_kutta_kernels
     from qbt.systems import _tensor_kernels
 

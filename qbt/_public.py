@@ -10,12 +10,12 @@ from qbt._errors import (
     StabilityError,
 )
 from qbt._saved import load
-from qbt.grid._faults import Fault
-from qbt.grid._lifted import LiftedSystem, lift
-from qbt.grid._model import identity_error
-from qbt.grid._power_flow import power_flow
-from qbt.grid._swing import SwingModel
-from qbt.grid._swing_cases import swing_model
+from qbt.grid.classical._lifted import LiftedSystem, lift
+from qbt.grid.classical._model import identity_error
+from qbt.grid.classical._swing import SwingModel
+from qbt.grid.classical._swing_cases import swing_model
+from qbt.grid.network._faults import Fault
+from qbt.grid.network._power_flow import power_flow
 from qbt.io._case import Case
 from qbt.io._sources import load_case
 from qbt.reduction._gramians import Gramians
@@ -28,8 +28,8 @@ from qbt.security._tables import Screening
 from qbt.security._units import screen_units
 from qbt.simulation._runs import Run, l2_error, max_error
 from qbt.simulation._signals import Steps
-from qbt.systems._contracts import Hessian, check_hessian
 from qbt.systems._ensemble import Ensemble, ensemble
 from qbt.systems._files import load_system
+from qbt.systems._hessian import Hessian, check_hessian
 from qbt.systems._quadratic import QuadraticSystem
 from qbt.systems._reduced import ReducedModel

@@ -6,10 +6,10 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt._errors import InputError
-from qbt.grid._dense_form import DenseGrid
-from qbt.grid._fleet import USUAL_BASE
-from qbt.grid._quadratic_form import QuadraticGrid
-from qbt.grid._sampled_form import SampledGrid
+from qbt.grid.network._fleet import USUAL_BASE
+from qbt.grid.reduced._dense_form import DenseGrid
+from qbt.grid.reduced._quadratic_form import QuadraticGrid
+from qbt.grid.reduced._sampled_form import SampledGrid
 from qbt.io._archive import read_archive
 from qbt.io._files import PathLike
 from qbt.systems._reduced import Record, ReducedModel

@@ -20,10 +20,9 @@ from benchmarks.processes import python
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    "io",
+    "io linalg",
     "simulation",
     "systems",
-    "equations",
     "reduction grid",
     "security",
     "interop",
@@ -69,7 +68,7 @@ def test_the_general_packages_know_nothing_of_grids():
     """But for the names of `ensemble`'s arguments and `Run`'s fields, which they only pass on."""
     words = r"grid|oscillat|fault(?<!default)|island|swing|sentinel|inertia|governor|angle|slip"
     for path, package, tree in sources():
-        if package in ("simulation", "systems", "equations", "reduction", "interop"):
+        if package in ("simulation", "systems", "reduction grid", "reduction", "interop"):
             found = {name for name in names_in(tree) if re.search(words, name.lower())}
             assert found <= ({"angles"} if path.name in ("_runs.py", "_ensemble.py") else set()), (
                 path

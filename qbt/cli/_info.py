@@ -7,7 +7,7 @@ import numpy as np
 
 from qbt.cli import _common
 from qbt.cli._common import DEFAULT_GRID, GridOptions, Json
-from qbt.grid._swing_cases import count_oscillators
+from qbt.grid.classical._swing_cases import count_oscillators
 from qbt.io import _columns as c
 
 
@@ -45,7 +45,7 @@ def info(case: str, /, *, grid: GridOptions = DEFAULT_GRID, as_json: Json = Fals
         "islands": swing.fleet.islands,
         "infinite_buses": int(np.isinf(swing.inertia).sum()),
         "governors": len(swing.controls.at),
-        "governors_at_a_limit": int((swing.controls.room == 0).sum()),
+        "governors_at_a_limit": int((swing.controls.headroom == 0).sum()),
         "frequency_hz": round(swing.omega_r / (2 * np.pi), 9),
         "total_inertia_s": float(swing.inertia[np.isfinite(swing.inertia)].sum()),
         "total_damping_pu": float(swing.damping.sum()),

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from qbt._checks import Array, integer, number
 from qbt._errors import InputError
 from qbt._guest import host_left_alone
-from qbt.equations._pymor import ShiftedOperator
-from qbt.systems._contracts import StateMatrix
+from qbt.linalg._pymor import ShiftedOperator
+from qbt.linalg._state_matrix import StateMatrix
 from qbt.systems._model import Model
 from qbt.systems._quadratic import QuadraticSystem
 

@@ -14,9 +14,9 @@ from qbt import _memory
 from qbt._checks import Array, choice, frozen, integer, number
 from qbt._errors import InputError
 from qbt._threads import parallel_map, serial_blas
-from qbt.equations import _shifts
-from qbt.equations._compression import TAU, Blocks, ColumnSum, compress
-from qbt.equations._lyapunov import Lyapunov, automatic_solver
+from qbt.linalg import _shifts
+from qbt.linalg._compression import TAU, Blocks, ColumnSum, compress
+from qbt.linalg._lyapunov import Lyapunov, automatic_solver
 from qbt.reduction._bases import Progress, silent
 from qbt.reduction._sources import products
 from qbt.reduction._stability import checked_alpha

@@ -5,13 +5,13 @@ from typing import Any, cast
 
 from qbt._checks import choice
 from qbt._errors import InputError
-from qbt.equations._compression import TAU
-from qbt.reduction._balanced import Balanced
+from qbt.linalg._compression import TAU
 from qbt.reduction._bases import Method, Progress
-from qbt.reduction._empirical import Empirical
 from qbt.reduction._gramians import Gramians, series
-from qbt.reduction._pod import Pod
-from qbt.reduction._ritschel import Ritschel
+from qbt.reduction.methods._balanced import Balanced
+from qbt.reduction.methods._empirical import Empirical
+from qbt.reduction.methods._pod import Pod
+from qbt.reduction.methods._ritschel import Ritschel
 from qbt.systems._reduced import ReducedModel
 from qbt.systems._system import Reducible, System
 

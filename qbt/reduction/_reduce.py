@@ -8,7 +8,7 @@ from qbt import _memory
 from qbt._checks import choice, integer, number
 from qbt._errors import ConvergenceError, InputError, QbtError, SimulationError, held_warnings, warn
 from qbt._threads import serial_blas
-from qbt.equations._modes import is_undamped, unstable_mode
+from qbt.linalg._eigenvalues import is_undamped, unstable_mode
 from qbt.reduction import _probes
 from qbt.reduction._bases import Bases, Progress, silent
 from qbt.reduction._gramians import Gramians

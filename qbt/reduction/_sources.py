@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from qbt._checks import Array
-from qbt.equations._compression import Blocks
+from qbt.linalg._compression import Blocks
 
 Product = Callable[[Array, Array], Array]
 

@@ -4,7 +4,7 @@ import math
 
 from qbt._checks import number
 from qbt._errors import StabilityError, warn
-from qbt.equations._modes import noise_floor, unstable_mode
+from qbt.linalg._eigenvalues import noise_floor, unstable_mode
 from qbt.reduction._bases import Progress
 from qbt.systems._reduced import GROWTH, ReducedModel, grows
 from qbt.systems._system import Reducible

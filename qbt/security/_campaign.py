@@ -12,9 +12,9 @@ from qbt import __version__
 from qbt._checks import integer
 from qbt._errors import InputError, QbtError, held_warnings, warn
 from qbt._threads import serial_blas
-from qbt.grid._faults import Fault, on_base
-from qbt.grid._lifted import LiftedSystem, lift
-from qbt.grid._swing import SwingModel
+from qbt.grid.classical._lifted import LiftedSystem, lift
+from qbt.grid.classical._swing import SwingModel
+from qbt.grid.network._faults import Fault, on_base
 from qbt.io._files import PathLike
 from qbt.reduction._bases import Progress, silent
 from qbt.reduction._stability import check_stability

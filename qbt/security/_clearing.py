@@ -9,10 +9,10 @@ import numpy as np
 from qbt._checks import Array, number
 from qbt._errors import InputError, warn
 from qbt._threads import serial_blas
-from qbt.grid._faults import Fault, checked, switches
-from qbt.grid._lifted import LiftedSystem
-from qbt.grid._model import GridModel
-from qbt.grid._reduced_grid import ReducedGrid
+from qbt.grid.classical._lifted import LiftedSystem
+from qbt.grid.classical._model import GridModel
+from qbt.grid.network._faults import Fault, checked, switches
+from qbt.grid.reduced._reduced_grid import ReducedGrid
 from qbt.security._local import is_ringing
 from qbt.simulation._integrators import Sampling
 from qbt.simulation._signals import as_signal
@@ -60,7 +60,7 @@ class Trials:
             if result.status[0] and reduced:
                 return None  # reduced models blow up as angles run away
             X = result.single()
-            if model.slipped(X, self._tripped):
+            if model.out_of_step(X, self._tripped):
                 return None
             x = X[:, -1]
             pieces += [X] * reduced

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from qbt._checks import Array, number
 from qbt._errors import InputError, warn
 from qbt._threads import serial_blas
-from qbt.grid._faults import Fault, checked, stages, switches
-from qbt.grid._model import Event, GridModel
+from qbt.grid.classical._model import Event, GridModel
+from qbt.grid.network._faults import Fault, checked, stages, switches
 from qbt.security._clearing import at_equilibrium
 from qbt.simulation._integrators import Sampling
 from qbt.simulation._signals import as_signal
@@ -69,7 +69,7 @@ def frequency_response(
         sampling = Sampling(t, sp.coo_array(centres), _LOOKS)
         result = model.advance(model.restrict(None), sampling, signal, _TOLERANCE, None, compiled)
         looks = model.inspected(result, sampling, happening.tripped)
-        speeds, drift = result.single(), model.checked_drift(looks, sampling.look_times)
+        speeds, drift = result.single(), model.checked_drift(looks, sampling.snapshot_times)
         island = abs(speeds).max(axis=1).argmax()
         u = np.append(np.zeros(m), stages(event))
         final = _settled_speed(model, happening, u, int(island), speeds[island, -1] < 0)

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qbt._errors import InputError, warn
-from qbt.grid._faults import from_json, to_json
+from qbt.grid.network._faults import from_json, to_json
 from qbt.io._files import FileLocked, PathLike, check_writable, read_text, write_whole
 
 _WRITING = 0.05  # the share of the time that may go into writing

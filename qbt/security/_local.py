@@ -5,14 +5,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from qbt._checks import Array
-from qbt.equations._compression import TAU
-from qbt.equations._lyapunov import Lyapunov
-from qbt.grid import _forcing
-from qbt.grid._coupling import NetworkForm
-from qbt.grid._faults import Fault
-from qbt.grid._fleet import LIGHT_DAMPING
-from qbt.grid._lifted import LiftedSystem
-from qbt.grid._sampled_form import SampledGrid
+from qbt.grid.classical import _forcing
+from qbt.grid.classical._lifted import LiftedSystem
+from qbt.grid.network._coupling import NetworkForm
+from qbt.grid.network._faults import Fault
+from qbt.grid.network._fleet import LIGHT_DAMPING
+from qbt.grid.reduced._sampled_form import SampledGrid
+from qbt.linalg._compression import TAU
+from qbt.linalg._lyapunov import Lyapunov
 from qbt.systems._model import evaluate
 
 ALPHA = 2.0  # synchronism is decided within a second, and this shift takes a third of the steps

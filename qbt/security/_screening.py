@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from qbt._errors import QbtError
-from qbt.grid._faults import Fault, stages
-from qbt.grid._model import TRUSTED_DRIFT
-from qbt.grid._sampled_form import SampledGrid
-from qbt.grid._swing import SwingModel
+from qbt.grid.classical._model import TRUSTED_DRIFT
+from qbt.grid.classical._swing import SwingModel
+from qbt.grid.network._faults import Fault, stages
+from qbt.grid.reduced._sampled_form import SampledGrid
 from qbt.io._files import PathLike
 from qbt.reduction._bases import Progress
 from qbt.reduction._stability import growth, matters
@@ -62,7 +62,7 @@ class _Faults(Study):
         def harmless(rough: SampledGrid) -> bool:
             trials, tripped = Trials(rough, row.fault, self.horizon), rough.event(row.fault).tripped
             pieces = trials.run(self._last(row.fault)) or []
-            calm = not any(rough.slipped(_CLEARANCE * X, tripped) for X in pieces)
+            calm = not any(rough.out_of_step(_CLEARANCE * X, tripped) for X in pieces)
             return bool(pieces) and calm and not judged(rough)[1]
 
         model = _local.local_model(self.system, [row.fault], self.order or _ORDER, harmless)

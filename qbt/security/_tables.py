@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from qbt.grid._faults import Fault
+from qbt.grid.network._faults import Fault
 from qbt.io._files import PathLike
 from qbt.io._plots import figure, literal
 from qbt.io._tables import write_csv

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from qbt._errors import QbtError, held_warnings
-from qbt.grid._faults import Fault
-from qbt.grid._model import GridModel
-from qbt.grid._network import Network
-from qbt.grid._swing import SwingModel
+from qbt.grid.classical._model import GridModel
+from qbt.grid.classical._swing import SwingModel
+from qbt.grid.network._faults import Fault
+from qbt.grid.network._network import Network
 from qbt.io import _columns as c
 from qbt.io._files import PathLike
 from qbt.reduction._bases import Progress

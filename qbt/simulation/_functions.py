@@ -11,7 +11,7 @@ from qbt._checks import Array, real_array
 from qbt._errors import InputError
 
 DEGREE = 10
-SCAN = 4096  # evenly spaced looks at the function, so that no longer pulse is missed
+SCAN = 4096  # evenly spaced snapshots at the function, so that no longer pulse is missed
 _FEWEST_PIECES, _MOST_PIECES = 12, 100_000
 
 _NODES = (1 - np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)) / 2
@@ -90,8 +90,8 @@ def pieces(u: Function, t: Array, inputs: int, tol: float) -> tuple[Array, Array
     if len(t) == 1:
         return t, np.pad(values_at(u, t, inputs)[:, None], ((0, 0), (0, DEGREE), (0, 0)))
     # Irrational offsets keep the scan out of step with periodic inputs.
-    looks = np.union1d(t, t[0] + (t[-1] - t[0]) * (np.arange(SCAN) + 0.5**0.5) / SCAN)
-    seen = _scan(u, looks, inputs)
+    snapshots = np.union1d(t, t[0] + (t[-1] - t[0]) * (np.arange(SCAN) + 0.5**0.5) / SCAN)
+    seen = _scan(u, snapshots, inputs)
     floor, grain = 1e-2 * abs(seen).mean(axis=0) + 1e-290, np.spacing(abs(t).max())
     knots: list[float] = []
     found: list[Array] = []
@@ -101,7 +101,7 @@ def pieces(u: Function, t: Array, inputs: int, tol: float) -> tuple[Array, Array
         a, b = waiting.pop()
         nodes = np.append(a + (b - a) * _NODES[:-1], b)
         values = values_at(u, nodes, inputs)
-        inside = slice(*np.searchsorted(looks, (a, b)))
+        inside = slice(*np.searchsorted(snapshots, (a, b)))
         scale = np.maximum(abs(values).max(axis=0), floor)
         if b - a <= 64 * grain:
             powers = np.pad(values[DEGREE // 2][None], ((0, DEGREE), (0, 0)))
@@ -114,10 +114,10 @@ def pieces(u: Function, t: Array, inputs: int, tol: float) -> tuple[Array, Array
             if fits:
                 powers = _TO_POWERS @ series
                 powers[0] = values[0]
-                fitted = np.vander((looks[inside] - a) / (b - a), DEGREE + 1, True) @ powers
+                fitted = np.vander((snapshots[inside] - a) / (b - a), DEGREE + 1, True) @ powers
                 fits = (abs(fitted - seen[inside]) <= allowed).all()
             if not fits:
-                order = np.argsort(times := np.append(nodes, looks[inside]), kind="stable")
+                order = np.argsort(times := np.append(nodes, snapshots[inside]), kind="stable")
                 sides = _jump(u, times[order], np.vstack([values, seen[inside]])[order], scale)
                 before, after = sides or ((a + b) / 2,) * 2
                 waiting += [part for part in ((after, b), (a, before)) if part[0] < part[1]]

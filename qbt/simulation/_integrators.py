@@ -22,16 +22,16 @@ INTEGRATORS = "dopri5", "rosenbrock", "bdf", "radau"
 @dataclass(frozen=True)
 class Sampling:
     """What a run records: what `observer` sees at the times `t` (by default, the whole state),
-    and the whole state at `looks` evenly spaced times, the last of which is the end.
+    and the whole state at `snapshots` evenly spaced times, the last of which is the end.
     """
 
     t: Array
     observer: sp.coo_array | None = None
-    looks: int = 0
+    snapshots: int = 0
 
     @property
-    def look_times(self) -> Array:
-        return np.linspace(self.t[0], self.t[-1], self.looks + 1)[1:]
+    def snapshot_times(self) -> Array:
+        return np.linspace(self.t[0], self.t[-1], self.snapshots + 1)[1:]
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Trajectories:
     samples: Array
     status: Array
     reached: Array
-    looks: Array  # (members, looks, states)
+    snapshots: Array  # (members, snapshots, states)
 
     def single(self) -> Array:
         """The one member's samples, with time along the last axis."""
@@ -85,8 +85,8 @@ def blank(members: int, size: int, sampling: Sampling) -> Trajectories:
     t, observed = sampling.t, size if sampling.observer is None else sampling.observer.shape[0]
     _memory.require(2 * members * len(t) * observed, "this run", "ask for fewer samples")
     samples = np.full((members, len(t), observed), np.nan)
-    looks = np.zeros((members, sampling.looks, size))
-    return Trajectories(samples, np.zeros(members, np.int64), np.full(members, t[0]), looks)
+    snapshots = np.zeros((members, sampling.snapshots, size))
+    return Trajectories(samples, np.zeros(members, np.int64), np.full(members, t[0]), snapshots)
 
 
 def _entries(sampling: Sampling, size: int) -> tuple[Array, Array, Array]:
@@ -112,12 +112,12 @@ def runge_kutta(
     kernels.dormand_prince(
         model,
         np.array(starts, order="C"),
-        (np.array(sampling.t), np.array(sampling.look_times)),
+        (np.array(sampling.t), np.array(sampling.snapshot_times)),
         (first, knots, np.ascontiguousarray(np.concatenate(alike(signals)))),
         _entries(sampling, starts.shape[1]),
         np.array(bounds),
         (*tolerance, (limit or MAX_STEPS) + int(np.diff(first).max())),
-        (result.samples, result.looks),
+        (result.samples, result.snapshots),
         result.status,
         result.reached,
     )
@@ -135,7 +135,7 @@ def rosenbrock(
 ) -> Trajectories:
     """`runge_kutta` for a stiff model, whose flattened Jacobian is (1, x, u) · `slopes`."""
     result = blank(len(starts), starts.shape[1], sampling)
-    times = np.array(sampling.t), np.array(sampling.look_times)
+    times = np.array(sampling.t), np.array(sampling.snapshot_times)
     for k, signal in enumerate(signals):
         result.status[k], result.reached[k] = _rosenbrock_kernels.rodas(
             model,
@@ -146,6 +146,6 @@ def rosenbrock(
             _entries(sampling, starts.shape[1]),
             np.array(bounds),
             (*tolerance, MAX_STEPS // 4 + 100 * len(signal.knots)),
-            (result.samples[k], result.looks[k]),
+            (result.samples[k], result.snapshots[k]),
         )
     return result

@@ -164,7 +164,7 @@ def rodas(
 
     The Jacobian, flattened, is (1, x, u) · `slopes`; without rows for u it does not depend on u.
     """
-    (t, looks), (samples, states), (knots, powers) = times, results, signal
+    (t, snapshots), (samples, states), (knots, powers) = times, results, signal
     rtol, atol, max_steps = control
     n = len(x)
     Y, U, F = np.empty((1, n)), np.empty((1, powers.shape[2])), np.empty((1, n))
@@ -212,7 +212,7 @@ def rodas(
             _add(STAGES[stage + 1], 1.0, K, stage + 1, y)
         _copy(y, new)
         error = _size(K[7], x, new, rtol, atol)
-        if error <= 1 and (t[sample] < stop or (look < len(looks) and looks[look] < stop)):
+        if error <= 1 and (t[sample] < stop or (look < len(snapshots) and snapshots[look] < stop)):
             _interpolate(x, K, CHECK, weights, y)
             _input(piece, elapsed + CHECK * h, 0.0, u)
             evaluate(model, Y, U, F)
@@ -231,8 +231,8 @@ def rodas(
             _interpolate(x, K, (t[sample] - now) / h, weights, y)
             _observe(observer, y, samples[sample])
             sample += 1
-        while look < len(looks) and looks[look] <= stop:
-            _interpolate(x, K, (looks[look] - now) / h, weights, states[look])
+        while look < len(snapshots) and snapshots[look] <= stop:
+            _interpolate(x, K, (snapshots[look] - now) / h, weights, states[look])
             look += 1
         _copy(new, x)
         grown = h * min(most, 0.9 * max(error, 1e-12) ** -0.2)

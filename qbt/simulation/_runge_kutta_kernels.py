@@ -1,7 +1,7 @@
 """Adaptive Dormand-Prince 5(4) with dense output, compiled whole.
 
-The loop advances several runs ("lanes") in step, each with its own time and step size, so that
-a right-hand side sees a matrix of states. A single run is one lane. The coefficients are those
+The loop advances several runs ("slots") in step, each with its own time and step size, so that
+a right-hand side sees a matrix of states. A single run is one slot. The coefficients are those
 of Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, sections II.5 and II.6.
 """
 
@@ -71,24 +71,24 @@ def evaluate(model: Any, X: Array, U: Array, out: Array) -> None:
 
 
 @kernel
-def _combine(x: Array, K: Array, lane: int, weights: Array, count: int, h: float, y: Array) -> None:
-    """y = x + h Σ weights[j] K[j, lane]"""
+def _combine(x: Array, K: Array, slot: int, weights: Array, count: int, h: float, y: Array) -> None:
+    """y = x + h Σ weights[j] K[j, slot]"""
     for i in range(len(x)):
-        y[i] = x[i] + h * weights[0] * K[0, lane, i]
+        y[i] = x[i] + h * weights[0] * K[0, slot, i]
     for j in range(1, count):
         w = h * weights[j]
         if w != 0:
             for i in range(len(x)):
-                y[i] += w * K[j, lane, i]
+                y[i] += w * K[j, slot, i]
 
 
 @kernel
-def _error(x: Array, y: Array, K: Array, lane: int, h: float, rtol: float, atol: float) -> float:
+def _error(x: Array, y: Array, K: Array, slot: int, h: float, rtol: float, atol: float) -> float:
     total = 0.0
     for i in range(len(x)):
         e = 0.0
         for j in range(7):
-            e += _ERROR[j] * K[j, lane, i]
+            e += _ERROR[j] * K[j, slot, i]
         total += (e / (atol + rtol * max(abs(x[i]), abs(y[i])))) ** 2
     return h * np.sqrt(total / len(x))
 
@@ -143,14 +143,14 @@ def dormand_prince(
 
     Member k reads the signal segments from `first[k]` to `first[k + 1]`; no step crosses a knot.
     """
-    (t, looks), (samples, states) = times, results
+    (t, snapshots), (samples, states) = times, results
     first, knots, powers = signals
     degree = powers.shape[1] - 1
     rtol, atol, max_steps = control
     active, n = X.shape
     K, Y, U = np.empty((7, active, n)), np.empty((active, n)), np.empty((active, powers.shape[2]))
     point, weights = np.empty(n), np.empty(7)
-    member = np.arange(active)  # of each lane; the arrays below go by member
+    member = np.arange(active)  # of each slot; the arrays below go by member
     segment, sample = first[:-1].copy(), np.ones(active, np.int64)
     look = np.zeros(active, np.int64)
     h, stop = np.empty(active), np.empty(active)
@@ -168,42 +168,42 @@ def dormand_prince(
             stop[k] = end if reached[k] + 1.01 * proposed[k] >= end else reached[k] + proposed[k]
             h[k] = stop[k] - reached[k]
         for stage in range(0 if restart else 1, 7):
-            for lane in range(active):
-                k = member[lane]
+            for slot in range(active):
+                k = member[slot]
                 s = segment[k]
                 if stage:
-                    _combine(X[lane], K, lane, _A[stage], stage, h[k], Y[lane])
+                    _combine(X[slot], K, slot, _A[stage], stage, h[k], Y[slot])
                 elapsed = reached[k] - knots[s] + _C[stage] * h[k]
                 for j in range(U.shape[1]):
-                    U[lane, j] = powers[s, degree - 1, j] + powers[s, degree, j] * elapsed
+                    U[slot, j] = powers[s, degree - 1, j] + powers[s, degree, j] * elapsed
                 for p in range(degree - 2, -1, -1):
                     for j in range(U.shape[1]):
-                        U[lane, j] = powers[s, p, j] + U[lane, j] * elapsed
+                        U[slot, j] = powers[s, p, j] + U[slot, j] * elapsed
             derivative(model, (Y if stage else X)[:active], U[:active], K[stage, :active])
 
         restart = False
-        for lane in range(active - 1, -1, -1):
-            k = member[lane]
-            error = _error(X[lane], Y[lane], K, lane, h[k], rtol, atol)
+        for slot in range(active - 1, -1, -1):
+            k = member[slot]
+            error = _error(X[slot], Y[slot], K, slot, h[k], rtol, atol)
             if not error <= 1:  # NaN too
                 proposed[k] = h[k] * (0.9 * error**-0.2 if error < 1e3 else 0.2)
                 if proposed[k] < shortest:
                     status[k] = BLOWN_UP
-            elif not _inside(Y[lane], bounds):
+            elif not _inside(Y[slot], bounds):
                 status[k] = BLOWN_UP
             else:
                 while sample[k] < len(t) and t[sample[k]] <= stop[k]:
                     _dense_weights((t[sample[k]] - reached[k]) / h[k], weights)
-                    _combine(X[lane], K, lane, weights, 7, h[k], point)
+                    _combine(X[slot], K, slot, weights, 7, h[k], point)
                     _observe(observer, point, samples[k, sample[k]])
                     sample[k] += 1
-                while look[k] < len(looks) and looks[look[k]] <= stop[k]:
-                    _dense_weights((looks[look[k]] - reached[k]) / h[k], weights)
-                    _combine(X[lane], K, lane, weights, 7, h[k], states[k, look[k]])
+                while look[k] < len(snapshots) and snapshots[look[k]] <= stop[k]:
+                    _dense_weights((snapshots[look[k]] - reached[k]) / h[k], weights)
+                    _combine(X[slot], K, slot, weights, 7, h[k], states[k, look[k]])
                     look[k] += 1
                 reached[k] = stop[k]
-                _copy(Y[lane], X[lane])
-                _copy(K[6, lane], K[0, lane])
+                _copy(Y[slot], X[slot])
+                _copy(K[6, slot], K[0, slot])
                 # Proportional-integral control avoids rejections at the stability limit.
                 growth = min(10.0, 0.9 * max(error, 1e-12) ** -0.17 * last_error[k] ** 0.04)
                 last_error[k] = max(error, 1e-4)
@@ -217,6 +217,6 @@ def dormand_prince(
                 status[k] = TOO_MANY_STEPS
             if status[k] != FINISHED or sample[k] == len(t):
                 active -= 1
-                member[lane] = member[active]
-                _copy(X[active], X[lane])
-                _copy(K[0, active], K[0, lane])
+                member[slot] = member[active]
+                _copy(X[active], X[slot])
+                _copy(K[0, active], K[0, slot])

@@ -10,11 +10,11 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from qbt._checks import Array
+from qbt.linalg._mass import Mass, sparse_lu
 from qbt.simulation import _rosenbrock_kernels as rodas
 from qbt.simulation._integrators import Sampling, Trajectories, blank
 from qbt.simulation._runge_kutta_kernels import BLOWN_UP, TOO_MANY_STEPS
 from qbt.simulation._signals import Signal
-from qbt.simulation._sparse import Mass, sparse_lu
 
 _SCIPY = {"dopri5": "RK45", "bdf": "BDF", "radau": "Radau"}
 _STEPS = 100_000
@@ -156,7 +156,7 @@ def stepped(
     limit: int = _STEPS,
 ) -> Trajectories:
     """One run, of at most `limit` steps and a hundred more for each segment of the signal."""
-    t, looks = sampling.t, sampling.look_times
+    t, snapshots = sampling.t, sampling.snapshot_times
     matrix = None if sampling.observer is None else sampling.observer.tocsr()
 
     def observe(X: Array) -> Array:
@@ -190,8 +190,8 @@ def stepped(
                 if solver.status == "failed" or not np.all(abs(solver.y) <= bounds):
                     result.status[0] = BLOWN_UP
                     return result
-                if (passed := (looks > result.reached[0]) & (looks <= solver.t)).any():
-                    result.looks[0, passed] = solver.dense_output()(looks[passed]).T
+                if (passed := (snapshots > result.reached[0]) & (snapshots <= solver.t)).any():
+                    result.snapshots[0, passed] = solver.dense_output()(snapshots[passed]).T
                 result.reached[0], x = solver.t, solver.y
                 if (upto := int(np.searchsorted(t, solver.t, side="right"))) > done:
                     result.samples[0, done:upto] = observe(solver.dense_output()(t[done:upto])).T

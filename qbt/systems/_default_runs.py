@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qbt._checks import Array
+from qbt.linalg._state_matrix import StateMatrix
 from qbt.simulation._signals import Steps
-from qbt.systems._contracts import StateMatrix
 from qbt.systems._system import Probe
 
 _LARGE = 20_000  # states, above which training runs are coarser

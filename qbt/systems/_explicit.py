@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import scipy.sparse as sp
 
 from qbt._checks import Array
-from qbt.simulation._sparse import Mass
-from qbt.systems._contracts import Hessian
+from qbt.linalg._mass import Mass
+from qbt.systems._hessian import Hessian
 
 
 @dataclass(frozen=True)

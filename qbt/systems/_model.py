@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from qbt import _memory
 from qbt._checks import Array, choice, frozen, real_array
 from qbt._errors import InputError
+from qbt.linalg._mass import Mass
 from qbt.simulation._integrators import (
     INTEGRATORS,
     RTOL,
@@ -23,7 +24,6 @@ from qbt.simulation._integrators import (
 from qbt.simulation._runge_kutta_kernels import TOO_MANY_STEPS, derivative
 from qbt.simulation._runs import Run
 from qbt.simulation._signals import Signal, as_signal, increasing, sampled
-from qbt.simulation._sparse import Mass
 from qbt.simulation._stepping import Equation, stepped
 
 _STIFF = 1e5  # ‖A‖ times the duration, beyond which an implicit method is the default
@@ -208,7 +208,7 @@ class Model(ABC):
         """2 H(I⊗x)"""
 
     @abstractmethod
-    def compiled(self, lanes: int) -> Any:
+    def compiled(self, batch: int) -> Any:
         """The arrays for `derivative`, with fresh work space; None if there is no kernel."""
 
     @abstractmethod

@@ -8,7 +8,8 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt._threads import parallel_map
-from qbt.systems._tensor_kernels import aligned, weighted_pairs
+from qbt.linalg._dense_kernels import aligned
+from qbt.systems._tensor_kernels import weighted_pairs
 
 _BLOCK = 80_000  # doubles of pairs held at a time: within a second-level cache
 _PART = 1e8  # operations worth a task. The split ignores the thread count, so sums do too.
@@ -34,9 +35,9 @@ def coefficients(*parts: Array) -> Array:
     return padded
 
 
-def features(lanes: int, matrix: Array) -> Array:
+def features(batch: int, matrix: Array) -> Array:
     """Work space to multiply by `matrix`. What a kernel does not overwrite stays one."""
-    space = aligned(lanes, matrix.shape[1])
+    space = aligned(batch, matrix.shape[1])
     space[:] = 1
     return space
 

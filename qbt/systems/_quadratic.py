@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 
 from qbt._checks import Array, check_shape, columns, frozen, real_array
 from qbt._errors import InputError
-from qbt.simulation._sparse import Mass
+from qbt._memo import Memo
+from qbt.linalg._mass import Mass
+from qbt.linalg._stored_matrix import SparseStateMatrix
 from qbt.systems import _default_runs
-from qbt.systems._contracts import Hessian, check_hessian
 from qbt.systems._entries import read_entries
 from qbt.systems._explicit import ExplicitHessian, ExplicitMatrix
+from qbt.systems._hessian import Hessian, check_hessian
 from qbt.systems._layout import Layout
-from qbt.systems._matrix import SparseStateMatrix
-from qbt.systems._memo import Memo
 from qbt.systems._sparse_tensor import SparseTensor, by_rows
 from qbt.systems._system import Defaults, Probe, System
 from qbt.systems._tensor_kernels import Entries, SparseQuadratic
@@ -140,7 +140,7 @@ class QuadraticSystem(System):
         blocks = [sp.csc_array(2 * self.hessian.apply(unit, x[:, None])) for unit in units]
         return sp.csr_array(sp.hstack(blocks))
 
-    def compiled(self, lanes: int) -> SparseQuadratic | None:
+    def compiled(self, batch: int) -> SparseQuadratic | None:
         if not isinstance(self.hessian, SparseTensor):
             return None
         tensor = self._terms.get("terms", None, self._all_terms)

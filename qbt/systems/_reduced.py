@@ -158,8 +158,8 @@ class ReducedModel(Model):
     def pack(self) -> Any:
         return coefficients(pack(self.arrays["H"]), self.A, self.B, *self.N, self.constant[:, None])
 
-    def compiled(self, lanes: int) -> Any:
-        space = features(lanes, self.coefficients)
+    def compiled(self, batch: int) -> Any:
+        space = features(batch, self.coefficients)
         return DenseQuadratic(self.coefficients, len(self.N), space, np.empty(2 * len(self.A)))
 
     def advance(

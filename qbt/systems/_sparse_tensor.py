@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from qbt._checks import Array
 from qbt._threads import parallel_ranges
 from qbt.systems import _tensor_kernels as kernels
-from qbt.systems._contracts import BuiltInHessian
+from qbt.systems._hessian import BuiltInHessian
 from qbt.systems._pairs import project_rows
 
 

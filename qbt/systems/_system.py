@@ -8,10 +8,11 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt._errors import SimulationError
+from qbt._memo import Memo
+from qbt.linalg._state_matrix import StateMatrix
 from qbt.simulation._runs import Run
-from qbt.systems._contracts import Hessian, StateMatrix
+from qbt.systems._hessian import Hessian
 from qbt.systems._layout import Layout
-from qbt.systems._memo import Memo
 from qbt.systems._model import Model
 from qbt.systems._reduced import Record, ReducedModel
 

@@ -11,18 +11,10 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt._jit import kernel
+from qbt.linalg._dense_kernels import UNPACKED, aligned, multiply
 from qbt.simulation._runge_kutta_kernels import derivative_of
 
-_UNPACKED = 1_000_000  # multiply-adds up to which OpenBLAS skips its packing, a third of the time
 _TILE = 136  # rows; a multiple of a cache line, but no power of two, whose strides would collide
-
-
-@kernel
-def aligned(rows: int, columns: int) -> Array:
-    """Zeros that start on a cache line, so that wide loads do not straddle two."""
-    space = np.zeros(rows * columns + 8)
-    first = (8 - np.int64(space.ctypes.data) // 8 % 8) % 8
-    return space[first : first + rows * columns].reshape(rows, columns)
 
 
 @kernel
@@ -63,7 +55,7 @@ def weighted_pairs(
     The pairs are made a tile at a time, which stays in cache until BLAS has read it.
     """
     r, q, height = X[0].shape[1], W.shape[1], min(_TILE, (last - first + 7) // 8 * 8)
-    count, width = r * (r + 1) // 2, max(6, min(84, _UNPACKED // (height * q)))
+    count, width = r * (r + 1) // 2, max(6, min(84, UNPACKED // (height * q)))
     total, part = np.zeros((count + width) * q), aligned(width, q)
     pairs, w = aligned(width, height), aligned(height, q)
     x = aligned(len(X) * r, height).reshape(len(X), r, height)
@@ -126,51 +118,6 @@ def sparse_product(tensor: Entries, X: Array, Y: Array, first: int, last: int, o
                     out[i, a, b] += weight * y[b]
 
 
-@kernel
-def _multiply_one(f: Array, C: Array, out: Array) -> None:
-    """Eight rows of C at a time, since reading C bounds the speed. The last row may repeat."""
-    last = len(C) - 1
-    for k in range(0, len(C), 8):
-        a, b, c, d = k, min(k + 1, last), min(k + 2, last), min(k + 3, last)
-        e, g, h, i = min(k + 4, last), min(k + 5, last), min(k + 6, last), min(k + 7, last)
-        sa = sb = sc = sd = se = sg = sh = si = 0.0
-        for j in range(len(f)):
-            sa, sb = sa + C[a, j] * f[j], sb + C[b, j] * f[j]
-            sc, sd = sc + C[c, j] * f[j], sd + C[d, j] * f[j]
-            se, sg = se + C[e, j] * f[j], sg + C[g, j] * f[j]
-            sh, si = sh + C[h, j] * f[j], si + C[i, j] * f[j]
-        out[a], out[b], out[c], out[d] = sa, sb, sc, sd
-        out[e], out[g], out[h], out[i] = se, sg, sh, si
-
-
-@kernel
-def _multiply_two(F: Array, C: Array, out: Array) -> None:
-    """Two rows of features by four of C at a time."""
-    last = len(C) - 1
-    for k in range(0, len(C), 4):
-        a, b, c, d = k, min(k + 1, last), min(k + 2, last), min(k + 3, last)
-        sa = sb = sc = sd = ta = tb = tc = td = 0.0
-        for j in range(F.shape[1]):
-            s, t = F[0, j], F[1, j]
-            sa, sb, sc, sd = sa + C[a, j] * s, sb + C[b, j] * s, sc + C[c, j] * s, sd + C[d, j] * s
-            ta, tb, tc, td = ta + C[a, j] * t, tb + C[b, j] * t, tc + C[c, j] * t, td + C[d, j] * t
-        out[0, a], out[0, b], out[0, c], out[0, d] = sa, sb, sc, sd
-        out[1, a], out[1, b], out[1, c], out[1, d] = ta, tb, tc, td
-
-
-@kernel
-def multiply(features: Array, coefficients: Array, out: Array) -> None:
-    """out = features · coefficientsᵀ; by BLAS only for a batch, as it is slow on a row or two."""
-    if len(features) == 1:
-        _multiply_one(features[0], coefficients, out[0])
-    elif len(features) == 2:
-        _multiply_two(features, coefficients, out)
-    else:
-        rows = _UNPACKED // coefficients.size // 6 * 6 or len(features)
-        for first in range(0, len(features), rows):
-            np.dot(features[first : first + rows], coefficients.T, out[first : first + rows])
-
-
 class SparseQuadratic(NamedTuple):
     """x′ = T(y⊗y) for y = (x, u, 1), which covers every term of a quadratic system."""
 
@@ -182,16 +129,16 @@ class SparseQuadratic(NamedTuple):
 def _sparse_derivative(model: SparseQuadratic, X: Array, U: Array, out: Array) -> None:
     tensor, y = model
     n = X.shape[1]
-    for lane in range(len(X)):
+    for member in range(len(X)):
         for i in range(n):
-            y[i] = X[lane, i]
+            y[i] = X[member, i]
         for j in range(U.shape[1]):
-            y[n + j] = U[lane, j]
+            y[n + j] = U[member, j]
         for i in range(n):
             total = 0.0
             for e in range(tensor.starts[i], tensor.starts[i + 1]):
                 total += tensor.values[e] * y[tensor.left[e]] * y[tensor.right[e]]
-            out[lane, i] = total
+            out[member, i] = total
 
 
 class DenseQuadratic(NamedTuple):
@@ -206,9 +153,9 @@ class DenseQuadratic(NamedTuple):
 @derivative_of(DenseQuadratic)
 def _dense_derivative(model: DenseQuadratic, X: Array, U: Array, out: Array) -> None:
     r, m, x = X.shape[1], U.shape[1], model.x
-    for lane in range(len(X)):
-        doubled(X[lane], x)
-        features = model.features[lane]
+    for member in range(len(X)):
+        doubled(X[member], x)
+        features = model.features[member]
         for k in range(r // 2 + 1):
             pairs, ahead = features[k * r :], x[k:]
             for a in range(r):
@@ -217,8 +164,8 @@ def _dense_derivative(model: DenseQuadratic, X: Array, U: Array, out: Array) -> 
         for a in range(r):
             rest[a] = x[a]
         for j in range(m):
-            rest[r + j] = U[lane, j]
+            rest[r + j] = U[member, j]
         for j in range(model.bilinear):
             for a in range(r):
-                rest[r + m + j * r + a] = U[lane, j] * x[a]
+                rest[r + m + j * r + a] = U[member, j] * x[a]
     multiply(model.features[: len(X)], model.coefficients, out)

@@ -1,1 +1,0 @@
-"""Lyapunov equations and eigenvalues: the one door to pyMOR's solvers. Private."""

@@ -1,0 +1,1 @@
+"""The EN and SM swing models, their lifting and their Hessian. Private."""

@@ -1,0 +1,1 @@
+"""Models of the devices at a generating unit. Private."""

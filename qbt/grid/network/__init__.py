@@ -1,0 +1,1 @@
+"""The power flow, the admittances, the coupling and its faults. Private."""

@@ -1,0 +1,1 @@
+"""The reduced forms of a classical grid. Private."""

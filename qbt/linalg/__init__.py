@@ -1,0 +1,1 @@
+"""Sparse LU factors, low-rank factors, Lyapunov equations and eigenvalues. Private."""

@@ -1,0 +1,1 @@
+"""The methods of reduction, one in each file. Private."""
