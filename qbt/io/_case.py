@@ -9,7 +9,7 @@ import numpy as np
 from qbt._checks import Array, frozen, number, real_array
 from qbt._errors import InputError, warn
 from qbt.io import _columns as c
-from qbt.io._extras import Circuit, Extras, Unit, distinct
+from qbt.io._extras import Circuit, Extras, GeneratorRecord, distinct
 
 Locator = Callable[[str, int], int | None]
 
@@ -68,9 +68,9 @@ class Case:
         """The number in `bus` that stands for bus n: n itself, unless switches fused it."""
         return self.extras.fused.get(n, n)
 
-    def units(self) -> list[Unit]:
+    def units(self) -> list[GeneratorRecord]:
         """The record of each row of `gen`."""
-        records = (Unit(), *self.extras.units)
+        records = (GeneratorRecord(), *self.extras.units)
         return [records[tag] for tag in self.tags("gen")]
 
     def end_shunts(self, rows: Array) -> Array:

@@ -17,7 +17,7 @@ from qbt._checks import Array
 TIE_REACTANCE = 1e-6
 
 
-class Unit(NamedTuple):
+class GeneratorRecord(NamedTuple):
     """A generator. Impedances are per unit on its MBASE."""
 
     id: str = ""
@@ -51,7 +51,7 @@ class Extras:
     names: dict[int, str] = field(default_factory=dict)
     fused: dict[int, int] = field(default_factory=dict)
     loads: dict[int, Load] = field(default_factory=dict)
-    units: tuple[Unit, ...] = ()
+    units: tuple[GeneratorRecord, ...] = ()
     circuits: tuple[Circuit, ...] = ()
     keeps_dispatch: bool = False
 

@@ -36,7 +36,7 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.ASCII | re.IG
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
-class Row(NamedTuple):
+class MachineRow(NamedTuple):
     """One machine of a table; `id` is empty if none is given."""
 
     origin: str
@@ -98,7 +98,7 @@ def _split(path: Path) -> tuple[str, list[str], list[tuple[int, list[str]]]]:
     raise InputError(f"{path} has no header line with bus and at least one of x_d, H, D and R")
 
 
-def read_csv(path: Path) -> list[Row]:
+def read_csv(path: Path) -> list[MachineRow]:
     """The rows below the header."""
     delimiter, header, rows = _split(path)
     names = column_names(header)
@@ -126,7 +126,7 @@ def read_csv(path: Path) -> list[Row]:
         if name != "id":
             numbers.setdefault(line, {})[name] = _number(f"{path}, line {line}: {name}", cell, mark)
     ids = {line: identifier(cell) for line, name, cell in cells if name == "id"}
-    return [Row(str(path), f"line {n}", ids.get(n, ""), row) for n, row in numbers.items()]
+    return [MachineRow(str(path), f"line {n}", ids.get(n, ""), row) for n, row in numbers.items()]
 
 
 def identifier(cell: object) -> str:

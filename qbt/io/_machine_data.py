@@ -56,7 +56,7 @@ def tally(items: Iterable[tuple[str, float]]) -> tuple[Tally, ...]:
     return tuple(sorted(sums, key=lambda t: (-t.mva, -t.count, t.model)))
 
 
-class Fleet:
+class CaseGenerators:
     """The generators of a case, as machine data refer to them."""
 
     def __init__(self, case: Case) -> None:

@@ -11,8 +11,8 @@ from qbt._checks import Array, real_array
 from qbt._errors import InputError, warn
 from qbt.io import _columns as c
 from qbt.io._case import Case, checked_frequency
-from qbt.io._machine_csv import VALUES, Row, column_names, identifier, read_csv
-from qbt.io._machine_data import Fleet, GovernorRecord, Machines, Tally, tally
+from qbt.io._machine_csv import VALUES, MachineRow, column_names, identifier, read_csv
+from qbt.io._machine_data import CaseGenerators, GovernorRecord, Machines, Tally, tally
 from qbt.io._sources import local_or_bundled
 from qbt.io.psse._machines import dyr_machines
 
@@ -41,7 +41,7 @@ class _Table:
 
 def read_machines(case: Case, machines: Any, *, governors: Collection[str] = ()) -> Machines:
     """The machines of a case. `governors` names the DYR models to hand over as governors."""
-    fleet = Fleet(case)
+    fleet = CaseGenerators(case)
     if isinstance(machines, str | os.PathLike):
         path = local_or_bundled(machines)
         if path.suffix.lower() == ".dyr":
@@ -80,7 +80,7 @@ def machine_data(case: Case, machines: Any) -> Array:
     return np.column_stack([found.reactance, found.inertia, found.damping])
 
 
-def _from_arrays(machines: Any, fleet: Fleet) -> _Table:
+def _from_arrays(machines: Any, fleet: CaseGenerators) -> _Table:
     case, count = fleet.case, len(fleet.on)
     values, name = np.full((count, len(VALUES)), np.nan), "machines"
     if machines is None:
@@ -119,7 +119,7 @@ def _by_generator(name: str, value: Any, case: Case, width: int = 3) -> Array:
     return data
 
 
-def _keyed_rows(machines: Any) -> list[Row]:
+def _keyed_rows(machines: Any) -> list[MachineRow]:
     """A dict or data frame with a column of buses, which is read as a CSV file's table is."""
     keys = list(machines)
     columns: dict[str, Any] = {}
@@ -136,17 +136,17 @@ def _keyed_rows(machines: Any) -> list[Row]:
         raise InputError("the arrays in machines differ in length") from None
     rows = [dict(zip(columns, cells, strict=True)) for cells in zip(*arrays, strict=True)]
     return [
-        Row("machines", f"row {k}", identifier(row.pop("id", "")), row)
+        MachineRow("machines", f"row {k}", identifier(row.pop("id", "")), row)
         for k, row in enumerate(rows, 1)
     ]
 
 
-def _from_rows(origin: str, rows: list[Row], fleet: Fleet) -> _Table:
+def _from_rows(origin: str, rows: list[MachineRow], fleet: CaseGenerators) -> _Table:
     if not rows:
         raise InputError(f"{origin} has no machines below its header")
     count = len(fleet.on)
     values, base = np.full((count, len(VALUES)), np.nan), np.full(count, np.nan)
-    seen: dict[int, Row] = {}
+    seen: dict[int, MachineRow] = {}
     for row in rows:
         k = _generator(row, fleet)
         if seen.setdefault(k, row) is not row:
@@ -168,7 +168,7 @@ def _from_rows(origin: str, rows: list[Row], fleet: Fleet) -> _Table:
     return _Table(values, places, droop_base, base)
 
 
-def _generator(row: Row, fleet: Fleet) -> int:
+def _generator(row: MachineRow, fleet: CaseGenerators) -> int:
     bus = float(row.numbers["bus"])
     if np.isnan(bus):
         raise InputError(f"{row.place}: the bus is missing")
@@ -186,7 +186,7 @@ def _generator(row: Row, fleet: Fleet) -> int:
     return found
 
 
-def _refuse_impossible(table: _Table, fleet: Fleet) -> None:
+def _refuse_impossible(table: _Table, fleet: CaseGenerators) -> None:
     on = fleet.case.gen[:, c.GEN_STATUS] > 0
     for name, given in zip(_MEANINGS, table.values.T, strict=True):
         zero = name[-1] in "DR"  # R = 0 is no governor
@@ -197,7 +197,7 @@ def _refuse_impossible(table: _Table, fleet: Fleet) -> None:
             )
 
 
-def _warn_of_slips(table: _Table, fleet: Fleet) -> None:
+def _warn_of_slips(table: _Table, fleet: CaseGenerators) -> None:
     """Machines are alike on their own ratings, so that is where a wrong unit or base shows."""
     stated = ~np.isnan(table.base)
     base = np.where(stated, table.base, fleet.case.base_mva)

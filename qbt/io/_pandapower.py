@@ -11,7 +11,15 @@ from qbt._checks import Array, real_array
 from qbt._errors import InputError, warn
 from qbt.io import _columns as c
 from qbt.io._case import Case, checked_frequency, make_case
-from qbt.io._extras import Circuit, Extras, Load, Unit, first_free_number, printable, tagged
+from qbt.io._extras import (
+    Circuit,
+    Extras,
+    GeneratorRecord,
+    Load,
+    first_free_number,
+    printable,
+    tagged,
+)
 from qbt.io._machine_csv import column_names
 
 _ORIGIN = "the pandapower net"
@@ -66,7 +74,7 @@ def read_net(given: Any) -> Case:
         names={n: name for n, name in names.items() if name},
         fused={n: other for n, other in stands_for.items() if n != other},
         loads=_varying_loads(net, case, stands_for),
-        units=tuple(Unit(device=device) for device in devices),
+        units=tuple(GeneratorRecord(device=device) for device in devices),
         circuits=circuits,
     )
     return replace(case, frequency=checked_frequency("net.f_hz", net.f_hz), extras=extras)

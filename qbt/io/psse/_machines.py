@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from qbt._errors import InputError, warn
-from qbt.io._extras import TIE_REACTANCE, Unit
-from qbt.io._machine_data import Fleet, GovernorRecord, Machines, tally
+from qbt.io._extras import TIE_REACTANCE, GeneratorRecord
+from qbt.io._machine_data import CaseGenerators, GovernorRecord, Machines, tally
 from qbt.io.psse._dyr import MACHINES, Record, classical, read_dyr
 from qbt.io.psse._fields import on_lines
 
 _Doubts = dict[str, list[Record]]
 
 
-def dyr_machines(path: Path, fleet: Fleet, governors: Collection[str]) -> Machines:
+def dyr_machines(path: Path, fleet: CaseGenerators, governors: Collection[str]) -> Machines:
     """Classical machines for the synchronous ones; the other units in service are netted."""
     doubts: _Doubts = {}
     sources, controls, unused = _match(path, fleet, governors, doubts)
@@ -62,7 +62,7 @@ def _doubt(doubts: _Doubts, problem: str, record: Record) -> None:
 
 
 def _match(
-    path: Path, fleet: Fleet, governors: Collection[str], doubts: _Doubts
+    path: Path, fleet: CaseGenerators, governors: Collection[str], doubts: _Doubts
 ) -> tuple[dict[int, Record], dict[int, Record], list[tuple[str, float]]]:
     """The generator models and the governors by row, and the model and MVA of other records."""
     sources: dict[int, Record] = {}
@@ -85,7 +85,7 @@ def _match(
 
 
 def _machine(
-    record: Record, unit: Unit, fleet: Fleet, row: int, doubts: _Doubts
+    record: Record, unit: GeneratorRecord, fleet: CaseGenerators, row: int, doubts: _Doubts
 ) -> tuple[complex, float, float]:
     """The impedance from the bus to the inner voltage, H and D, on the machine's base."""
     transient, synchronous, H, D = classical(record)

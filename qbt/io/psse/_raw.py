@@ -9,7 +9,7 @@ from qbt._checks import Array, frozen
 from qbt._errors import InputError, warn
 from qbt.io import _columns as c
 from qbt.io._case import Case, make_case
-from qbt.io._extras import TIE_REACTANCE, Extras, Load, Unit, tagged
+from qbt.io._extras import TIE_REACTANCE, Extras, GeneratorRecord, Load, tagged
 from qbt.io._files import read_text
 from qbt.io.psse._devices import facts_branches, read_devices
 from qbt.io.psse._fields import Buses, on_lines, quoted
@@ -124,7 +124,9 @@ def _loads(file: Sections, buses: Buses) -> Array:
     return total.T
 
 
-def _generators(file: Sections, buses: Buses, bus: Array) -> tuple[Array, tuple[Unit, ...]]:
+def _generators(
+    file: Sections, buses: Buses, bus: Array
+) -> tuple[Array, tuple[GeneratorRecord, ...]]:
     t, k = file["generator"], 9 if file.version >= 35 else 8  # the column of MBASE
     rows, ids, on = buses.rows(t, 0), t.texts(1, "1"), t.codes(k + 6, "STAT")
     t.warn_of_repeats(rows, ids)
@@ -139,7 +141,9 @@ def _generators(file: Sections, buses: Buses, bus: Array) -> tuple[Array, tuple[
     )  # fmt: skip
     source = t.numbers(k + 1, "ZR") + 1j * t.numbers(k + 2, "ZX", 1)
     data = source, t.pairs(k + 3, "RT", "XT"), t.numbers(k + 5, "GTAP", 1)
-    return tagged(gen, c.GEN_TAG), tuple(map(Unit, ids, *(column.tolist() for column in data)))
+    return tagged(gen, c.GEN_TAG), tuple(
+        map(GeneratorRecord, ids, *(column.tolist() for column in data))
+    )
 
 
 def _make_ties(file: Sections, bus: Array, branch: Array) -> Array:
