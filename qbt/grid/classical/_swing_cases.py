@@ -1,29 +1,44 @@
-"""Swing models of a solved case: Nishikawa and Motter's EN and SM."""
+"""Swing models of a case: Nishikawa and Motter's effective network and synchronous motors."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from qbt._checks import Array, choice, real_array
 from qbt._errors import InputError, warn
 from qbt.grid.classical._swing import Provenance, SwingModel
 from qbt.grid.devices import _governors
 from qbt.grid.devices._governor_models import MODELS
-from qbt.grid.network._coupling import NetworkForm, StoredRows
+from qbt.grid.network._assembly import assemble_network
+from qbt.grid.network._coupling import Coupling, NetworkForm, StoredRows
 from qbt.grid.network._fleet import USUAL_BASE, Fleet
 from qbt.grid.network._network import Network
-from qbt.grid.network._power_flow import Topology, admittances, power_flow, topology, voltages
+from qbt.grid.network._power_flow import Topology, power_flow, topology, voltages
 from qbt.io import _columns as c
 from qbt.io._case import Case
-from qbt.io._machines import Machines, checked_frequency, read_machines
+from qbt.io._files import PathLike
+from qbt.io._machine_data import GovernorRecord, Machines, Tally
+from qbt.io._machines import checked_frequency, read_machines
 from qbt.io._sources import PARAMETERS, CaseLike, load_source
-from qbt.linalg._sparse_lu import SparseLU
 
-# Rows are stored while they have at most this many entries for each of the sparse LU's.
-# docs/performance.md has the measured crossover.
+# The coupling is stored as rows while they have at most this many entries for each entry of the
+# sparse LU. Around there a run costs the same in both forms, as `test_forms_of_the_coupling` in
+# benchmarks/test_runs.py measures.
 _ROWS_PER_LU_ENTRY = 4
+
+# MATPOWER's format states no frequency, and the IEEE test grids run at 60 Hz.
+_DEFAULT_HERTZ = 60.0
+
+# Nishikawa and Motter's published estimates (New J. Phys. 17, 015012) for a machine of p MVA, on a
+# base of 100 MVA: x′d = min(92.8 p^−1.3, 1), H = max(0.04 p, 0.1) and D = 50.
+_REACTANCE_FACTOR = 92.8
+_REACTANCE_EXPONENT = -1.3
+_LARGEST_REACTANCE = 1.0
+_INERTIA_PER_MVA = 0.04
+_SMALLEST_INERTIA = 0.1
+_ESTIMATED_DAMPING = 50.0
 
 
 def swing_model(
@@ -31,141 +46,353 @@ def swing_model(
     model: str = "en",
     *,
     convention: str = "physical",
-    machines: Any = None,
+    machines: PathLike | ArrayLike | Mapping[str, ArrayLike] | None = None,
     frequency: float | None = None,
     coupling: str = "auto",
     governors: bool = True,
 ) -> SwingModel:
-    """The effective-network ("en") or synchronous-motor ("sm") model of a case.
+    """Solve the power flow of a case, and make its swing model.
 
-    `machines` gives x′d, H and D for each generator: a DYR or CSV file, a (generators, 3) array
-    or a dict of arrays, with NaN for values to estimate. `convention` ("physical" or "pg_sync")
-    rules the estimates. `frequency` is in Hz. `coupling` is "rows", "network" or "auto".
-    `governors=False` leaves out those that `machines` has.
+    Each generator in service becomes a classical machine: a voltage of constant magnitude behind
+    its transient reactance x′d. Machine data that is not given is estimated from the machine's
+    power at the operating point.
+
+    Parameters
+    ----------
+    case : Case, str, path or dict
+        Anything that `load_case` reads: a name such as "case118", a .m, .mat or .raw file, a dict
+        of MATPOWER's tables or a pandapower net. It may also be a file or a dict of swing
+        parameters, with the fields H, D, A, K, gamma and omega_R.
+    model : {"en", "sm"}, default "en"
+        In the effective-network model, "en", the generators are the only oscillators, and loads
+        are constant admittances. The synchronous-motor model, "sm", makes a motor of the load at
+        each bus that has no generator.
+    convention : {"physical", "pg_sync"}, default "physical"
+        "physical" estimates machine data from apparent power. "pg_sync" estimates it from active
+        power, and puts motors at buses without load too. It repeats published numbers, but makes
+        many large grids unstable.
+    machines : str, path, (generators, 3) array_like or dict of array_like, optional
+        The machines' x′d (per unit), H (seconds) and D (per unit): a DYR file, a CSV file, an
+        array of those three columns on the system base, or a dict of columns "x_d", "H" and "D".
+        NaN marks a value to estimate. The default is the case's `gen_dyn`, or else estimates.
+    frequency : float, optional
+        The nominal frequency in Hz. The default is the case's own, or else 60.
+    coupling : {"auto", "rows", "network"}, default "auto"
+        How the coupling is held: as the dense "rows" of its matrix, or as a sparse LU of the
+        "network". The model is the same, and "auto" takes the faster form.
+    governors : bool, default True
+        Whether to model the governors that `machines` describes.
+
+    Returns
+    -------
+    SwingModel
+        Its oscillators are the generators in service, in the case's order, and then any motors.
+
+    Raises
+    ------
+    InputError
+        If an argument or a file is wrong, or an island has no synchronous machine.
+    ConvergenceError
+        If the power flow does not converge.
+
+    Warns
+    -----
+    QbtWarning
+        If the data is doubtful, or holds devices that the model simplifies or leaves out.
+
+    Examples
+    --------
+    >>> import qbt
+    >>> qbt.swing_model("case9").bus.tolist()
+    [1, 2, 3]
+
+    The synchronous-motor model adds the three loads.
+
+    >>> qbt.swing_model("case9", "sm").bus.tolist()
+    [1, 2, 3, 5, 7, 9]
+
+    Here x′d, H and D are given for each generator.
+
+    >>> data = [[0.06, 23.6, 20], [0.12, 6.4, 10], [0.18, 3.0, 5]]
+    >>> grid = qbt.swing_model("case9", machines=data)
+    >>> grid.inertia.tolist(), grid.estimated
+    ([23.6, 6.4, 3.0], 0)
     """
     model = choice("model", model, ("en", "sm"))
     convention = choice("convention", convention, ("physical", "pg_sync"))
     coupling = choice("coupling", coupling, ("auto", "rows", "network"))
     if not isinstance(governors, bool | np.bool_):
         raise InputError(f"governors must be True or False, not {governors!r}")
+
     source = load_source(case)
     if not isinstance(source, Case):
         if machines is not None or frequency is not None or coupling == "network":
             raise InputError("swing parameters take no machines, frequency or network coupling")
-        J, D, F, K, gamma, omega_r = (real_array(key, source[key]) for key in PARAMETERS)
-        rate = float(real_array("omega_R", omega_r.ravel(), (1,))[0])
-        return SwingModel.from_parameters(J.ravel(), D.ravel(), F.ravel(), K, gamma, rate)
-    hertz = source.frequency or 60.0
-    hertz = hertz if frequency is None else checked_frequency("frequency", frequency)
+        return _from_struct(source)
+
+    if frequency is None:
+        hertz = source.frequency or _DEFAULT_HERTZ
+    else:
+        hertz = checked_frequency("frequency", frequency)
     given = read_machines(source, machines, governors=set(MODELS) if governors else ())
-    solved = power_flow(source)
-    grid = topology(solved)
-    spinning = ~given.netted[grid.gens]
-    rows = grid.gens[spinning]
-    at, S, shunt_load = _oscillators(solved, grid, spinning, model, convention)
-    _check_islands(solved, grid, at[: len(rows)])
-
-    data = _estimates(abs(S if convention == "physical" else S.real), solved.base_mva)
-    known = np.column_stack([given.reactance, given.inertia, given.damping])[rows]
-    known[given.infinite[rows], 1:] = np.inf, 0
-    data[: len(rows)] = np.where(np.isnan(known), data[: len(rows)], known)
-    reactance, J, D = data.T.copy()
-    impedance = 1j * reactance + np.pad(given.resistance[rows], (0, len(at) - len(rows)))
-
-    V, y = voltages(solved, grid), 1 / impedance
-    current = np.conj(S / V[at])
-    E, mechanical = V[at] + impedance * current, S.real + impedance.real * abs(current) ** 2
-    shunt = shunt_load.conj() / abs(V) ** 2
-    np.add.at(shunt, at, y)
-    Y = sp.csr_array(admittances(solved, grid)[0] + sp.diags_array(shunt))
-    lu = SparseLU.of(Y, f"the admittance matrix of {solved.name}, with its machines and loads,")
-    through_network = abs(E) ** 2 * y**2 * lu.inverse_diagonal()[at]
-    form = NetworkForm(Y, lu, at, abs(E) * y, abs(E) * y, through_network)
-    own = abs(E) ** 2 * y - through_network
-    dense = len(at) ** 2 <= _ROWS_PER_LU_ENTRY * lu.entries
-    stored = dense if coupling == "auto" else coupling == "rows"
-
-    ids = np.array(solved.machine_ids(), object)
-    oscillator = np.where(spinning, np.cumsum(spinning) - 1, -1)
-    fleet = Fleet(
-        Fleet.weights(J),
-        grid.island[at],
-        solved.bus[grid.buses[at], c.BUS_I].astype(np.int64),
-        (*ids[rows], *"1" * (len(at) - len(rows))),
-        2 * np.pi * hertz,
-        solved.base_mva,
+    return _from_solved_case(
+        power_flow(source),
+        given,
+        model=model,
+        convention=convention,
+        omega_r=2 * np.pi * hertz,
+        coupling=coupling,
+        governors=governors,
     )
-    records = {
-        i: given.governors[row]
-        for i, row in enumerate(rows)
-        if governors and row in given.governors and np.isfinite(J[i])
-    }
-    controls = _governors.governors(records, np.array([mechanical, J, D]), fleet)
-    missing, recipe = np.isnan(known), {"model": model, "convention": convention}
-    _sum_up(solved.name, given, len(at) - len(rows))
-    return SwingModel(
-        solved.name, J, D, mechanical - own.real, mechanical, fleet.bus,
-        StoredRows(form.dense()) if stored else form, fleet.omega_r, len(rows),
-        int(missing.any(axis=1).sum()), fleet, controls, np.angle(E), np.zeros(len(at)),
-        Network(solved, grid, form, impedance, own, oscillator, tuple(ids[grid.gens])),
-        Provenance(recipe, tuple(missing.sum(axis=0).tolist()), given.netted_models, given.unused),
-    )  # fmt: skip
 
 
 def count_oscillators(network: Network, model: str, convention: str) -> int:
-    spinning = network.oscillator >= 0
-    return len(_oscillators(network.case, network.topology, spinning, model, convention)[0])
+    """Count the oscillators that this network would have in the given model, without making it."""
+    is_machine = network.oscillator >= 0
+    return len(_place_oscillators(network.case, network.topology, is_machine, model, convention).at)
 
 
-def _oscillators(
-    case: Case, grid: Topology, spinning: Array, model: str, convention: str
-) -> tuple[Array, ...]:
-    """Each oscillator's bus and complex power, and the load that stays as a shunt at each bus."""
-    bus, gen, at = case.bus[grid.buses], case.gen[grid.gens], grid.gen_at[spinning]
+class _Placement(NamedTuple):
+    """Where the oscillators are, and what the power flow asks of them. Generators come first."""
+
+    #: (generators,): each generator's row in the case's table.
+    gen_rows: Array
+    #: (oscillators,): each oscillator's place among the buses in service.
+    at: Array
+    #: (oscillators,): the complex power that each gives to its bus, per unit.
+    power: Array
+    #: (buses,): the complex load that stays a constant admittance, per unit.
+    shunt_load: Array
+
+    @property
+    def generators(self) -> int:
+        return len(self.gen_rows)
+
+    @property
+    def motors(self) -> int:
+        return len(self.at) - self.generators
+
+
+class _MachineData(NamedTuple):
+    """Each oscillator's data on the system base, whether given or estimated."""
+
+    #: (oscillators,): the armature's resistance + i x′d.
+    impedance: Array
+    inertia: Array
+    damping: Array
+    #: (generators, 3): whether x′d, H and D are estimated.
+    is_estimated: Array
+
+
+def _from_struct(fields: Mapping[str, Any]) -> SwingModel:
+    """Make the model of a struct of swing parameters, whose vectors may be rows or columns."""
+    J, D, F, K, gamma, omega_r = (real_array(key, fields[key]) for key in PARAMETERS)
+    nominal = real_array("omega_R", omega_r.ravel(), (1,)).item()
+    return SwingModel.from_parameters(J.ravel(), D.ravel(), F.ravel(), K, gamma, omega_r=nominal)
+
+
+def _from_solved_case(
+    case: Case,
+    given: Machines,
+    *,
+    model: str,
+    convention: str,
+    omega_r: float,
+    coupling: str,
+    governors: bool,
+) -> SwingModel:
+    """Place the oscillators, complete their data, and connect them through the network."""
+    grid = topology(case)
+    is_machine = ~given.netted[grid.gens]
+    placement = _place_oscillators(case, grid, is_machine, model, convention)
+    _check_islands(case, grid, placement.at[: placement.generators])
+    data = _machine_data(given, placement, convention, case.base_mva)
+
+    internal_voltage, network = assemble_network(
+        case,
+        grid,
+        at=placement.at,
+        impedance=data.impedance,
+        power=placement.power,
+        shunt_load=placement.shunt_load,
+        is_machine=is_machine,
+    )
+    mechanical_power = _mechanical_power(network, placement)
+    fleet = _fleet(network, placement, data.inertia, omega_r)
+
+    records = _governor_records(given, placement, data.inertia) if governors else {}
+    controls = _governors.governors(
+        records, np.array([mechanical_power, data.inertia, data.damping]), fleet
+    )
+    _warn_of_omissions(case.name, given, placement.motors)
+
+    return SwingModel(
+        name=case.name,
+        inertia=data.inertia,
+        damping=data.damping,
+        power=mechanical_power - network.own.real,
+        mechanical_power=mechanical_power,
+        bus=fleet.bus,
+        coupling=_coupling(network.form, coupling),
+        omega_r=omega_r,
+        generators=placement.generators,
+        estimated=int(data.is_estimated.any(axis=1).sum()),
+        fleet=fleet,
+        controls=controls,
+        angles=np.angle(internal_voltage),
+        slip=np.zeros(len(placement.at)),
+        network=network,
+        provenance=Provenance(
+            recipe={"model": model, "convention": convention},
+            estimated=tuple(data.is_estimated.sum(axis=0).tolist()),
+            netted=given.netted_models,
+            unused=given.unused,
+        ),
+    )
+
+
+def _place_oscillators(
+    case: Case, grid: Topology, is_machine: Array, model: str, convention: str
+) -> _Placement:
+    """Divide generation and load between the oscillators and the constant admittances.
+
+    A unit in service for which `is_machine` is false is netted: it counts as a negative load.
+    """
+    bus = case.bus[grid.buses]
+    gen = case.gen[grid.gens]
     load = (bus[:, c.PD] + 1j * bus[:, c.QD]) / case.base_mva
-    power = (gen[:, c.PG] + 1j * gen[:, c.QG]) / case.base_mva
-    motors = np.setdiff1d(np.arange(len(bus) if model == "sm" else 0), at)
-    if convention == "physical":
-        motors = motors[load[motors] != 0]
-    S = np.concatenate([power[spinning], -load[motors]])
-    load[motors] = 0
-    np.subtract.at(load, grid.gen_at[~spinning], power[~spinning])
-    return np.concatenate([at, motors]), S, load
+    generation = (gen[:, c.PG] + 1j * gen[:, c.QG]) / case.base_mva
+    generator_at = grid.gen_at[is_machine]
+
+    motor_at = np.zeros(0, int)
+    if model == "sm":
+        motor_at = np.setdiff1d(np.arange(len(bus)), generator_at)
+        if convention == "physical":
+            motor_at = motor_at[load[motor_at] != 0]
+
+    shunt_load = load.copy()
+    shunt_load[motor_at] = 0
+    np.subtract.at(shunt_load, grid.gen_at[~is_machine], generation[~is_machine])
+    return _Placement(
+        gen_rows=grid.gens[is_machine],
+        at=np.concatenate([generator_at, motor_at]),
+        power=np.concatenate([generation[is_machine], -load[motor_at]]),
+        shunt_load=shunt_load,
+    )
 
 
-def _check_islands(case: Case, grid: Topology, machines_at: Array) -> None:
-    for island in np.setdiff1d(grid.island, grid.island[machines_at]):
-        bus = case.bus[grid.buses[grid.island == island][0], c.BUS_I]
+def _check_islands(case: Case, grid: Topology, generator_at: Array) -> None:
+    """Refuse a case in which an island is left without a synchronous machine."""
+    without_machine = np.setdiff1d(grid.island, grid.island[generator_at])
+    if len(without_machine):
+        rows = grid.buses[grid.island == without_machine[0]]
+        bus = case.bus[rows[0], c.BUS_I]
         raise InputError(
             f"{case.name}: no unit in the island of bus {bus:.0f} has a record of a synchronous "
             "machine; is this the DYR file of that case?"
         )
 
 
+def _machine_data(
+    given: Machines, placement: _Placement, convention: str, base_mva: float
+) -> _MachineData:
+    """Take what is given of each generator, and estimate the rest and all of the motors' data."""
+    rows = placement.gen_rows
+    known = np.column_stack([given.reactance, given.inertia, given.damping])[rows]
+    known[given.infinite[rows], 1:] = np.inf, 0  # an infinite bus has H = ∞ and D = 0
+    is_estimated = np.isnan(known)
+
+    size = abs(placement.power if convention == "physical" else placement.power.real)
+    table = _estimates(size, base_mva)
+    table[: len(rows)] = np.where(is_estimated, table[: len(rows)], known)
+
+    reactance, inertia, damping = table.T.copy()
+    resistance = np.pad(given.resistance[rows], (0, placement.motors))
+    return _MachineData(
+        impedance=resistance + 1j * reactance,
+        inertia=inertia,
+        damping=damping,
+        is_estimated=is_estimated,
+    )
+
+
 def _estimates(size: Array, base_mva: float) -> Array:
-    """Nishikawa and Motter's fits of x′d, H and D to a machine's size, all per unit."""
-    mva, ratio = size * base_mva, base_mva / USUAL_BASE
-    reactance = np.minimum(92.8 * np.maximum(mva, 1) ** -1.3, 1)
-    usual = np.column_stack([reactance, np.maximum(0.04 * mva, 0.1), np.full(len(mva), 50.0)])
-    return usual * [ratio, 1 / ratio, 1 / ratio]
+    """Estimate x′d, H and D, as three columns, from each machine's power. All are on `base_mva`."""
+    mva = size * base_mva
+    # The floor only keeps an idle machine from dividing by zero: at 1 MVA the cap holds anyway.
+    reactance = _REACTANCE_FACTOR * np.maximum(mva, 1) ** _REACTANCE_EXPONENT
+    on_usual_base = np.column_stack(
+        [
+            np.minimum(reactance, _LARGEST_REACTANCE),
+            np.maximum(_INERTIA_PER_MVA * mva, _SMALLEST_INERTIA),
+            np.full(len(mva), _ESTIMATED_DAMPING),
+        ]
+    )
+    ratio = base_mva / USUAL_BASE
+    return on_usual_base * [ratio, 1 / ratio, 1 / ratio]
 
 
-def _sum_up(name: str, given: Machines, motors: int) -> None:
-    """The one warning about all that a DYR file holds and the model does not."""
+def _mechanical_power(network: Network, placement: _Placement) -> Array:
+    """Add the loss in each armature to the active power that its machine gives to the bus."""
+    bus_voltage = voltages(network.case, network.topology)[placement.at]
+    current = abs(placement.power / bus_voltage)
+    return placement.power.real + network.impedance.real * current**2
 
-    def listed(tallies: Iterable[Any]) -> str:
-        return ", ".join(f"{t.count} {t.model} ({t.mva:,.0f} MVA)" for t in tallies)
 
-    parts = []
+def _fleet(network: Network, placement: _Placement, inertia: Array, omega_r: float) -> Fleet:
+    """Give each oscillator its weight, its island, its bus number and its identifier."""
+    case, grid = network.case, network.topology
+    generator_ids = [network.ids[unit] for unit in np.flatnonzero(network.oscillator >= 0)]
+    motor_ids = ["1"] * placement.motors
+    return Fleet(
+        weight=Fleet.weights(inertia),
+        island=grid.island[placement.at],
+        bus=case.bus[grid.buses[placement.at], c.BUS_I].astype(np.int64),
+        ids=(*generator_ids, *motor_ids),
+        omega_r=omega_r,
+        base_mva=case.base_mva,
+    )
+
+
+def _governor_records(
+    given: Machines, placement: _Placement, inertia: Array
+) -> dict[int, GovernorRecord]:
+    """List the governors by oscillator. An infinite bus keeps its speed, so it needs none."""
+    return {
+        oscillator: given.governors[row]
+        for oscillator, row in enumerate(placement.gen_rows)
+        if row in given.governors and np.isfinite(inertia[oscillator])
+    }
+
+
+def _coupling(form: NetworkForm, wanted: str) -> Coupling:
+    """Hold the coupling in the form that is wanted, or for "auto" in the faster one."""
+    if wanted == "auto":
+        rows_are_faster = len(form.at) ** 2 <= _ROWS_PER_LU_ENTRY * form.lu.entries
+        wanted = "rows" if rows_are_faster else "network"
+    return StoredRows(form.dense()) if wanted == "rows" else form
+
+
+def _warn_of_omissions(name: str, given: Machines, motors: int) -> None:
+    """Issue one warning about all that the machine data holds and the model does not."""
+    if not (given.netted_models or given.unused or given.detailed):
+        return
+    sentences = []
     if given.netted_models:
-        parts.append(f"Units netted as negative loads: {listed(given.netted_models)}")
+        sentences.append(f"Units netted as negative loads: {_listed(given.netted_models)}")
     if given.unused:
-        parts.append(f"Records not used: {listed(given.unused)}")
-    if parts or given.detailed:
-        if motors:
-            parts.append(f"The {motors} motors of the SM model have estimated inertia, and D = 50")
-        parts.append(
-            "Exciters, stabilizers and damper windings are not modelled, so swings are damped by "
-            "little but D, and last longer than in the real grid"
+        sentences.append(f"Records not used: {_listed(given.unused)}")
+    if motors:
+        sentences.append(
+            f"The {motors} motors of the SM model have estimated inertia, "
+            f"and D = {_ESTIMATED_DAMPING:g}"
         )
-        warn(f"{name}: the machines are classical. {'. '.join(parts)}")
+    sentences.append(
+        "Exciters, stabilizers and damper windings are not modelled, so swings are damped by "
+        "little but D, and last longer than in the real grid"
+    )
+    warn(f"{name}: the machines are classical. {'. '.join(sentences)}")
+
+
+def _listed(tallies: Iterable[Tally]) -> str:
+    return ", ".join(f"{tally.count} {tally.model} ({tally.mva:,.0f} MVA)" for tally in tallies)
