@@ -16,19 +16,28 @@ from qbt._checks import Array
 #: The reactance that stands for none, per unit on 100 MVA: 1,000 MW turn the angle by 1e-5 rad.
 TIE_REACTANCE = 1e-6
 
+# PSS/E's bus numbers have at most six digits, so added buses stand out with seven.
+_LEAST_DIGITS = 6
+
 
 class GeneratorRecord(NamedTuple):
-    """A generator. Impedances are per unit on its MBASE."""
+    """What a file says of a generator beside its row of `gen`.
+
+    Impedances are per unit on the generator's MBASE.
+    """
 
     id: str = ""
-    source: complex = complex(0, np.nan)
-    step_up: complex = 0j  # a transformer that the network does not show
-    ratio: float = 1.0
-    device: str = ""  # what it is, if it is no machine
+    source: complex = complex(0, np.nan)  # the source impedance; NaN if it is not given
+    step_up: complex = 0j  # the impedance of a transformer that the network does not show
+    ratio: float = 1.0  # that transformer's turns ratio
+    device: str = ""  # what the generator is, if it is not a synchronous machine
 
 
 class Circuit(NamedTuple):
-    """A branch. The shunts are admittances at its buses, in MVA at 1 per unit."""
+    """What a file says of a branch beside its row of `branch`.
+
+    The shunts are admittances at its two buses, in MVA at a voltage of 1 per unit.
+    """
 
     id: str = ""
     from_shunt: complex = 0j
@@ -38,15 +47,29 @@ class Circuit(NamedTuple):
 class Load(NamedTuple):
     """A bus's load that depends on the voltage. The parts are in MVA at 1 per unit."""
 
-    current: complex
-    admittance: complex
-    total: complex  # PD + i QD, with the part of constant power, at `voltage`
-    voltage: float
+    current: complex  # the part of constant current
+    admittance: complex  # the part of constant admittance
+    total: complex  # PD + i QD, which includes the part of constant power, at `voltage`
+    voltage: float  # per unit
 
 
 @dataclass(frozen=True, eq=False)
 class Extras:
-    """With `keeps_dispatch`, the units of a bus keep PG and QG and share any difference equally."""
+    """The data of a case that its three tables have no column for.
+
+    Attributes
+    ----------
+    names
+        The names of the buses, by number.
+    fused
+        For each bus that closed switches merged into another, the number of that other.
+    loads
+        The loads that depend on the voltage, by bus number.
+    units, circuits
+        The records to which the tags of `gen` and of `branch` point.
+    keeps_dispatch
+        Whether the generators of a bus keep their PG and QG, and share any difference equally.
+    """
 
     names: dict[int, str] = field(default_factory=dict)
     fused: dict[int, int] = field(default_factory=dict)
@@ -57,7 +80,7 @@ class Extras:
 
 
 def tagged(table: Array, column: int) -> Array:
-    """A wider copy of a table, whose rows point to records in the same order."""
+    """Return a wider copy of a table, whose rows are tagged 1, 2, 3 and so on in `column`."""
     wide = np.zeros((len(table), column + 1))
     wide[:, : table.shape[1]] = table
     wide[:, column] = np.arange(1, len(table) + 1)
@@ -65,28 +88,36 @@ def tagged(table: Array, column: int) -> Array:
 
 
 def distinct(places: Iterable[Hashable], ids: Iterable[str]) -> tuple[str, ...]:
-    """Identifiers that differ at each place: a missing one is the count, a repeat gets "_2"."""
-    count: Counter[Hashable] = Counter()
+    """Make the identifiers at each place (a bus, or a pair of buses) differ.
+
+    A missing identifier becomes the device's position at its place, from "1". A repeated one gets
+    the suffix "_2", then "_3" and so on.
+    """
+    devices: Counter[Hashable] = Counter()
+    repeats: Counter[tuple[Hashable, str]] = Counter()
     taken: set[tuple[Hashable, str]] = set()
-    found = []
+    identifiers = []
     for place, given in zip(places, ids, strict=True):
-        count[place] += 1
-        text = stem = given or str(count[place])
-        while (place, text) in taken:
-            count[place, stem] += 1
-            text = f"{stem}_{count[place, stem] + 1}"
-        taken.add((place, text))
-        found.append(text)
-    return tuple(found)
+        devices[place] += 1
+        stem = given or str(devices[place])
+        identifier = stem
+        while (place, identifier) in taken:
+            repeats[place, stem] += 1
+            identifier = f"{stem}_{repeats[place, stem] + 1}"
+        taken.add((place, identifier))
+        identifiers.append(identifier)
+    return tuple(identifiers)
 
 
 def printable(text: str) -> str:
-    """A name without control characters and outer blanks."""
+    """Return a name without control characters and outer blanks."""
     if not text.isprintable():
-        text = "".join(" " if k.isspace() else k for k in text if k.isprintable() or k.isspace())
+        spaced = (" " if character.isspace() else character for character in text)
+        text = "".join(filter(str.isprintable, spaced))
     return text.strip()
 
 
 def first_free_number(numbers: Array) -> int:
-    """Where the numbers of buses that a reader adds begin: 1,000,001, unless that is too low."""
-    return 10 ** max(6, len(str(int(numbers.max(initial=0))))) + 1
+    """Return the number of the first bus that a reader adds: 1,000,001, unless that is too low."""
+    digits = len(str(int(numbers.max(initial=0))))
+    return 10 ** max(_LEAST_DIGITS, digits) + 1

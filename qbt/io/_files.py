@@ -14,14 +14,22 @@ from qbt._errors import InputError, QbtError
 
 PathLike = str | os.PathLike[str]
 
+#: The limit on an input file. It is over ten times MATPOWER's largest case, of 82,000 buses.
 MAX_FILE_BYTES = 256 * 2**20
-_MARKS = (
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_PAUSES = 0.01, 0.03, 0.1, 0.2  # seconds; virus scanners and indexers let go within these
+_ZIP_SIGNATURE = b"PK\x03\x04"  # An .xlsx file begins with it.
+_DOS_END_OF_FILE = "\x1a"
+_SAMPLE_BYTES = 400  # A few lines are enough to recognize UTF-16.
+# In UTF-16, every second byte of ASCII text is zero. This share allows for much other text.
+_UTF16_ZERO_SHARE = 1 / 8
+_RETRY_PAUSES = (0.01, 0.03, 0.1, 0.2)  # seconds; virus scanners and indexers let go within these
 
 
 class FileLocked(QbtError):
@@ -29,14 +37,14 @@ class FileLocked(QbtError):
 
 
 def as_path(path: PathLike) -> Path:
-    """The user's path, with `~` expanded."""
+    """Return the user's path, with `~` expanded."""
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f"expected a file's path, not {path!r}")
     return Path(os.path.expanduser(path))
 
 
 def read_bytes(path: Path) -> bytes:
-    """The content of an input file of bounded size."""
+    """Return the content of an input file, or refuse one that is larger than the limit."""
     try:
         if path.stat().st_size <= MAX_FILE_BYTES:
             with path.open("rb") as file:
@@ -49,24 +57,31 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path) -> str:
-    """The text of a file, with plain line feeds."""
+    """Return the text of a file in any usual encoding, with plain line feeds."""
     content = read_bytes(path)
+    not_text = f"{path} is not a text file; save a spreadsheet as CSV, a case as .m"
+    if content.startswith(_ZIP_SIGNATURE):
+        raise InputError(not_text)
     try:
-        text = "\0" if content.startswith(b"PK\x03\x04") else _decode(content)  # a zip archive
+        text = _decode(content)
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is not valid {error.encoding} at byte {error.start}") from None
     if "\0" in text:
-        raise InputError(f"{path} is not a text file; save a spreadsheet as CSV, a case as .m")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+        raise InputError(not_text)
+    text = text.lstrip("\ufeff").rstrip(_DOS_END_OF_FILE)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _decode(content: bytes) -> str:
-    for mark, encoding in _MARKS:
+    """Decode by the byte order mark, or else as UTF-16, UTF-8 or a Windows code page."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return content.decode(encoding)
-    even, odd = content[:400:2].count(0), content[1:400:2].count(0)
-    if max(even, odd) > len(content[:400]) / 8:  # UTF-16 without a mark
-        return content.decode("utf-16-le" if odd > even else "utf-16-be")
+    sample = content[:_SAMPLE_BYTES]
+    even_zeros = sample[0::2].count(0)
+    odd_zeros = sample[1::2].count(0)
+    if max(even_zeros, odd_zeros) > _UTF16_ZERO_SHARE * len(sample):
+        return content.decode("utf-16-le" if odd_zeros > even_zeros else "utf-16-be")
     try:
         return content.decode("utf-8")
     except UnicodeDecodeError:
@@ -88,7 +103,7 @@ def check_writable(path: PathLike) -> Path:
 
 @contextmanager
 def write_whole(path: PathLike) -> Iterator[BinaryIO]:
-    """A file that replaces `path` only once it is complete."""
+    """Open a draft file, which replaces `path` only if the block ends without an error."""
     target = check_writable(path).resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"cannot write {target}: it is not a regular file")
@@ -109,18 +124,26 @@ def write_whole(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def _replace(draft: Path, target: Path) -> None:
-    """Windows, and shares that it serves, refuse to replace a file that is open."""
-    for pause in *_PAUSES, 0:
+    """Move the draft over the target, and retry for a moment if the target is locked.
+
+    Windows, and the shares that it serves, refuse to replace a file that is open.
+    """
+    for pause in (*_RETRY_PAUSES, 0):
         try:
             draft.replace(target)
             return
         except OSError as error:
-            if not (isinstance(error, PermissionError) or error.errno == errno.EBUSY):
-                raise
-            if error.errno == errno.EPERM:  # another user's file in a shared folder
+            if not _may_be_locked(error):
                 raise
         time.sleep(pause)
     raise FileLocked(
         f"cannot write {target}: it is open in another program, such as a spreadsheet, "
         "or is read-only; close it there, or choose another name"
     )
+
+
+def _may_be_locked(error: OSError) -> bool:
+    """Tell whether an error may mean that another program has the file open."""
+    if error.errno == errno.EPERM:  # The file is another user's, in a shared folder.
+        return False
+    return isinstance(error, PermissionError) or error.errno == errno.EBUSY

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +13,10 @@ import numpy as np
 from qbt._errors import InputError
 from qbt.io._files import read_text
 
+#: The columns of machine data: reactance, inertia, damping, droop and the governor's lag.
 VALUES = ("x_d", "H", "D", "R", "T")
+
+# The headers that name each column, once all but their letters and digits is removed.
 _SPELLINGS = {
     "bus": "bus busi busno busnumber busid genbus",
     "id": "id genid machineid",
@@ -24,121 +28,192 @@ _SPELLINGS = {
     "base_mva": "basemva mbase mva mvabase",
 }
 _HEADERS = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
-_UNITS = {"H": ("s", "sec", "mwsmva"), "T": ("s", "sec"), "base_mva": ("mva",)}
-_UNITS |= dict.fromkeys(("x_d", "D", "R"), ("pu",))
-# What else a data sheet has, and a classical machine has no use for.
+# The units that a header may state, which are those that qbt expects.
+_UNITS = {
+    "x_d": ("pu",),
+    "H": ("s", "sec", "mwsmva"),
+    "D": ("pu",),
+    "R": ("pu",),
+    "T": ("s", "sec"),
+    "base_mva": ("mva",),
+}
+# What else a data sheet has, and a classical machine has no use for: the subtransient, q-axis,
+# leakage and sequence reactances, the time constants of the windings, and the saturation.
 _DATA_SHEET = re.compile(
     r"xd(pp|2|ss|subtransient)|xppd|xp*q(p*|[12]|ss|prime)|x[l02]|tp*[dq][o0]?p*[o0]?|s1[02]"
 )
-_PLAIN, _OTHER = "Xd", "other"
+_SINGLE_PRIMES = "'′’‘´`\u0301"
+_DOUBLE_PRIMES = '"”“'
+_UNPRIMED_XD = "Xd"  # It means the transient or the synchronous reactance, by its neighbours.
+_IGNORED = "other"  # The column is one of a data sheet's that qbt has no use for.
+
+_DELIMITERS = ",;\t| "
 _EMPTY = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "<na>")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.ASCII | re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_ID_AS_FLOAT = re.compile(r"\+?\d{1,9}[.,]\d*(e[-+]?\d{1,2})?", re.ASCII | re.IGNORECASE)
 
 
 class MachineRow(NamedTuple):
     """One machine of a table; `id` is empty if none is given."""
 
-    origin: str
-    where: str
+    origin: str  # the file or the argument
+    where: str  # the line or the row in it
     id: str
-    numbers: dict[str, float]
+    numbers: dict[str, float]  # by column
 
     @property
     def place(self) -> str:
+        """The origin and the line or row, for messages."""
         return f"{self.origin}, {self.where}"
 
 
-def _letters(text: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", text)
+class _Sheet(NamedTuple):
+    """A CSV file, split into cells."""
 
-
-def column_name(header: str) -> str | None:
-    """The column that a header names; it may state the unit that qbt expects, in brackets."""
-    word, *unit = re.split(r"[(\[]", unicodedata.normalize("NFKC", header).lower(), maxsplit=1)
-    letters = _letters(word)
-    name = _HEADERS.get(letters)
-    primes = sum(map(word.count, "'′’‘´`\u0301")) + 2 * sum(map(word.count, '"”“'))
-    if _DATA_SHEET.fullmatch(letters) or (primes and name == "T"):
-        return _OTHER
-    if name == "x_d" and primes > 1:
-        return _OTHER
-    if unit and _letters(unit[0]) not in _UNITS.get(name or "", ()):
-        return None  # ohms or per cent
-    return _PLAIN if letters == "xd" and not primes else name
-
-
-def column_names(header: list[str]) -> list[str | None]:
-    """A plain Xd is the transient reactance, unless X′d stands beside it."""
-    names = [column_name(cell) for cell in header]
-    plain = [at for at, name in enumerate(names) if name == _PLAIN]
-    exact = [at for at in plain if header[at].lower().startswith("x_d")]
-    for at in plain:
-        other = "x_d" in map(column_name, header) or (len(exact) == 1 and at not in exact)
-        names[at] = _OTHER if other else "x_d"
-    # Without x′d, the table's other reactances may be meant for it.
-    return [name if name != _OTHER or "x_d" in names else None for name in names]
-
-
-def _split(path: Path) -> tuple[str, list[str], list[tuple[int, list[str]]]]:
-    """The delimiter, the header, and the numbered rows below it that are not empty."""
-    text = unicodedata.normalize("NFKC", read_text(path)).replace("−", "-")
-    for delimiter in ",;\t| ":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        except csv.Error:
-            continue
-        for at, (_, header) in enumerate(rows):
-            names = column_names(header)
-            if "bus" in names and any(name in names for name in VALUES):
-                below = [(line, row) for line, row in rows[at + 1 :] if any(row) and row != header]
-                titles = [cell.lower() for cell in header]
-                return delimiter, titles, [r for r in below if not r[1][0].startswith("#")]
-    raise InputError(f"{path} has no header line with bus and at least one of x_d, H, D and R")
+    delimiter: str
+    header: list[str]  # in lower case
+    rows: dict[int, list[str]]  # the rows of data, by line
 
 
 def read_csv(path: Path) -> list[MachineRow]:
-    """The rows below the header."""
-    delimiter, header, rows = _split(path)
-    names = column_names(header)
-    if twice := [name for name in names if name in _SPELLINGS and names.count(name) > 1]:
-        raise InputError(f"{path} has the column {twice[0]} twice")
-    width = max(at for at, name in enumerate(names) if name in _SPELLINGS) + 1
-    cells: list[tuple[int, str, str]] = []
-    for line, row in rows:
-        if len(row) < width or any(row[len(header) :]):
-            raise InputError(
-                f"{path}, line {line}: {len(row)} cells below a header of {len(header)}; "
-                "keep the delimiters of empty cells, and use semicolons with decimal commas"
-            )
-        for at, (name, title, cell) in enumerate(zip(names, header, row, strict=False)):
-            if name in _SPELLINGS:
-                cells.append((line, str(name), cell))
-            elif not name and _NUMBER.fullmatch(cell) and (title or at) and "name" not in title:
-                raise InputError(  # it may be a misspelt column, whose values would be estimated
-                    f'{path}, line {line}: numbers in the unknown column "{title}"; '
-                    f"rename it to one of {', '.join(_SPELLINGS)}, or remove it"
-                )
-    mark = _decimal_mark(delimiter, [cell for _, _, cell in cells])
-    numbers: dict[int, dict[str, float]] = {}
-    for line, name, cell in cells:
-        if name != "id":
-            numbers.setdefault(line, {})[name] = _number(f"{path}, line {line}: {name}", cell, mark)
-    ids = {line: identifier(cell) for line, name, cell in cells if name == "id"}
-    return [MachineRow(str(path), f"line {n}", ids.get(n, ""), row) for n, row in numbers.items()]
+    """Read the machines below the header of a CSV file."""
+    sheet = _read_sheet(path)
+    names = column_names(sheet.header)
+    if repeated := [name for name in names if name in _SPELLINGS and names.count(name) > 1]:
+        raise InputError(f"{path} has the column {repeated[0]} twice")
+    columns = {name: index for index, name in enumerate(names) if name and name in _SPELLINGS}
+    least_width = max(columns.values()) + 1
+    for line, row in sheet.rows.items():
+        _check_width(f"{path}, line {line}", row, least_width, len(sheet.header))
+        _check_unknown_columns(f"{path}, line {line}", row, sheet.header, names)
+
+    cells = (row[index] for row in sheet.rows.values() for index in columns.values())
+    mark = _decimal_mark(sheet.delimiter, cells)
+    machines = []
+    for line, row in sheet.rows.items():
+        numbers = {
+            name: _number(f"{path}, line {line}: {name}", row[index], mark)
+            for name, index in columns.items()
+            if name != "id"
+        }
+        machine_id = identifier(row[columns["id"]]) if "id" in columns else ""
+        machines.append(
+            MachineRow(origin=str(path), where=f"line {line}", id=machine_id, numbers=numbers)
+        )
+    return machines
+
+
+def column_names(header: list[str]) -> list[str | None]:
+    """Return the column that each cell of a header names, or None for an unknown one.
+
+    An Xd without a prime is the transient reactance, unless X′d stands beside it. Among several
+    such cells, the one that is spelt as qbt spells it, x_d, is the transient reactance.
+    """
+    names = [_column_name(cell) for cell in header]
+    has_transient = "x_d" in names
+    unprimed = [index for index, name in enumerate(names) if name == _UNPRIMED_XD]
+    exact = [index for index in unprimed if header[index].lower().startswith("x_d")]
+    for index in unprimed:
+        is_synchronous = has_transient or (len(exact) == 1 and index not in exact)
+        names[index] = _IGNORED if is_synchronous else "x_d"
+    if "x_d" in names:
+        return names
+    # Without x′d, the table's other reactances may be meant for it, so they count as unknown.
+    return [None if name == _IGNORED else name for name in names]
 
 
 def identifier(cell: object) -> str:
-    """An id as text: spreadsheets and data frames make 1.0 of "1"."""
+    """Return a machine's identifier as text. Spreadsheets and data frames make 1.0 of "1"."""
     text = str(cell).strip().strip("'").strip()
-    if re.fullmatch(r"\+?\d{1,9}[.,]\d*(e[-+]?\d{1,2})?", text, re.ASCII | re.IGNORECASE):
+    if _ID_AS_FLOAT.fullmatch(text):
         return format(float(text.replace(",", ".")), "g")
     return "" if text.lower() in _EMPTY else text
 
 
-def _decimal_mark(delimiter: str, cells: list[str]) -> str:
-    """The mark of the first number that cannot be read with a thousands separator."""
+def _column_name(title: str) -> str | None:
+    """Return the column that one title names. It may state qbt's unit, in brackets."""
+    title = unicodedata.normalize("NFKC", title).lower()
+    word, *unit = re.split(r"[(\[]", title, maxsplit=1)
+    letters = _letters_and_digits(word)
+    name = _HEADERS.get(letters)
+    primes = sum(map(word.count, _SINGLE_PRIMES)) + 2 * sum(map(word.count, _DOUBLE_PRIMES))
+    is_winding_time = name == "T" and primes > 0
+    is_subtransient = name == "x_d" and primes > 1
+    if _DATA_SHEET.fullmatch(letters) or is_winding_time or is_subtransient:
+        return _IGNORED
+    if unit and _letters_and_digits(unit[0]) not in _UNITS.get(name or "", ()):
+        return None  # The unit is another, such as ohms or per cent.
+    if letters == "xd" and not primes:
+        return _UNPRIMED_XD
+    return name
+
+
+def _letters_and_digits(text: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", text)
+
+
+def _read_sheet(path: Path) -> _Sheet:
+    """Split a file with the first delimiter under which one of its lines is a header."""
+    text = unicodedata.normalize("NFKC", read_text(path)).replace("−", "-")
+    for delimiter in _DELIMITERS:
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        rows = {}
+        try:
+            for row in reader:
+                rows[reader.line_num] = [cell.strip() for cell in row]
+        except csv.Error:
+            continue
+        header_line = next((line for line, row in rows.items() if _is_header(row)), None)
+        if header_line is None:
+            continue
+        header = rows[header_line]
+        data = {
+            line: row for line, row in rows.items() if line > header_line and _is_data(row, header)
+        }
+        return _Sheet(delimiter, [cell.lower() for cell in header], data)
+    raise InputError(f"{path} has no header line with bus and at least one of x_d, H, D and R")
+
+
+def _is_header(row: list[str]) -> bool:
+    names = column_names(row)
+    return "bus" in names and any(name in names for name in VALUES)
+
+
+def _is_data(row: list[str], header: list[str]) -> bool:
+    """Tell a machine's row from an empty one, a repeat of the header and a comment."""
+    return any(row) and row != header and not row[0].startswith("#")
+
+
+def _check_width(place: str, row: list[str], least_width: int, header_width: int) -> None:
+    """Refuse a row that ends before a column that is read, or goes on past the header."""
+    if len(row) < least_width or any(row[header_width:]):
+        raise InputError(
+            f"{place}: {len(row)} cells below a header of {header_width}; "
+            "keep the delimiters of empty cells, and use semicolons with decimal commas"
+        )
+
+
+def _check_unknown_columns(
+    place: str, row: list[str], header: list[str], names: list[str | None]
+) -> None:
+    """Refuse numbers in an unknown column: if it is misspelt, its values would be estimated."""
+    for index, (name, title, cell) in enumerate(zip(names, header, row, strict=False)):
+        is_frame_index = index == 0 and not title  # A data frame writes its index so.
+        if name or is_frame_index or "name" in title:
+            continue
+        if _NUMBER.fullmatch(cell):
+            raise InputError(
+                f'{place}: numbers in the unknown column "{title}"; '
+                f"rename it to one of {', '.join(_SPELLINGS)}, or remove it"
+            )
+
+
+def _decimal_mark(delimiter: str, cells: Iterable[str]) -> str:
+    """Return the mark of the first number that cannot be read with a thousands separator.
+
+    If there is no such number, a file of commas has decimal points, and any other has no mark.
+    """
     for cell in cells:
         if _NUMBER.fullmatch(cell) and not _MAYBE_THOUSANDS.fullmatch(cell):
             for mark in ".,":
@@ -148,6 +223,7 @@ def _decimal_mark(delimiter: str, cells: list[str]) -> str:
 
 
 def _number(place: str, cell: str, mark: str) -> float:
+    """Read a cell with this decimal mark. An empty cell is NaN."""
     if cell.lower() in _EMPTY:
         return np.nan
     if not _NUMBER.fullmatch(cell):

@@ -11,21 +11,25 @@ from qbt.io._machines import checked_frequency
 from tests.grids import assert_five_bus, five_bus, five_bus_text
 
 
-def with_feeder(*shifts, load=15, stored=1):
+def with_feeder(*shifts, load=15, stored_voltage=1):
+    """The five-bus grid and a bus 50, fed by one transformer for each phase shift."""
     case = five_bus()
-    case["bus"] = np.vstack([case["bus"], [50, 1, load, 5, 0, 0, 1, stored, 0, 20, 1, 1.1, 0.9]])
+    case["bus"] = np.vstack(
+        [case["bus"], [50, 1, load, 5, 0, 0, 1, stored_voltage, 0, 20, 1, 1.1, 0.9]]
+    )
     rows = [[35, 50, 0.002, 0.1, 0, 0, 0, 0, 1, shift, 1, -360, 360] for shift in shifts]
     return case | {"branch": np.vstack([case["branch"], *rows])}
 
 
 @pytest.mark.parametrize("shifts", [[150], [-90], [180], [330], [150, -210]])
 def test_shifts_only_turn_the_angles(shifts):
-    plain = qbt.power_flow(with_feeder(*[0] * len(shifts)))
+    no_shifts = np.zeros(len(shifts))
+    plain = qbt.power_flow(with_feeder(*no_shifts))
     np.testing.assert_allclose(qbt.power_flow(with_feeder(*shifts)).bus[:, 7], plain.bus[:, 7])
 
 
 def test_collapsed_solutions_are_left_or_named():
-    assert qbt.power_flow(with_feeder(0, stored=0.02)).bus[5, 7] > 0.98
+    assert qbt.power_flow(with_feeder(0, stored_voltage=0.02)).bus[5, 7] > 0.98
     case = with_feeder(0, load=0)
     case["bus"][5, 5] = -1000  # a divider, with the transformer's reactance
     with pytest.warns(qbt.QbtWarning, match="at bus 50; this may be a collapsed"):
@@ -36,7 +40,9 @@ def test_collapsed_solutions_are_left_or_named():
 def test_the_base_does_not_matter(base):
     case = five_bus() | {"baseMVA": base}
     case["branch"][:, 2:5] *= [base / 100, base / 100, 100 / base]
-    np.testing.assert_allclose(qbt.power_flow(case).gen, qbt.power_flow(five_bus()).gen, 0, 1e-9)
+    np.testing.assert_allclose(
+        qbt.power_flow(case).gen, qbt.power_flow(five_bus()).gen, rtol=0, atol=1e-9
+    )
 
 
 def test_two_set_points():
@@ -67,10 +73,10 @@ def test_frequency():
         checked_frequency("frequency", 377)
 
 
-@pytest.mark.parametrize("more", [0, 2])
-def test_flows_of_a_solved_version_1_case(more):
+@pytest.mark.parametrize("multipliers", [0, 2])
+def test_flows_of_a_solved_version_1_case(multipliers):
     solved = qbt.power_flow(five_bus())
-    old = np.c_[np.delete(solved.branch, [11, 12], axis=1), np.zeros((6, more))]
+    old = np.c_[np.delete(solved.branch, [11, 12], axis=1), np.zeros((6, multipliers))]
     np.testing.assert_array_equal(
         qbt.load_case(five_bus() | {"branch": old}).branch[:, :17], solved.branch
     )

@@ -15,6 +15,7 @@ SEEDED = settings(max_examples=150, derandomize=True, deadline=None, database=No
 
 @pytest.fixture(scope="module")
 def read(tmp_path_factory):
+    """A function that reads text or bytes as a .m file."""
     path = tmp_path_factory.mktemp("cases") / "grid.m"
 
     def load(content):
@@ -25,11 +26,12 @@ def read(tmp_path_factory):
 
 
 def edited(old, new):
+    """The five-bus file with one piece replaced."""
     assert old in TEXT
     return TEXT.replace(old, new)
 
 
-SAME = {
+SAME_GRID = {
     "commas": five_bus_text(blank=", "),
     "no semicolons": five_bus_text(end=""),
     "one line": edited(";\n", "; "),
@@ -68,9 +70,9 @@ SAME = {
 }
 
 
-@pytest.mark.parametrize("kind", SAME)
+@pytest.mark.parametrize("kind", SAME_GRID)
 def test_ways_of_writing(read, kind):
-    assert_five_bus(read(SAME[kind]))
+    assert_five_bus(read(SAME_GRID[kind]))
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
@@ -158,6 +160,8 @@ def test_size_limit(read, monkeypatch):
 
 @st.composite
 def rewritten(draw):
+    """The five-bus file in a random legal spelling, as bytes."""
+
     def pick(*options):
         return draw(st.sampled_from(options))
 
@@ -200,7 +204,7 @@ JUNK = st.one_of(
 
 @settings(SEEDED, max_examples=600)
 @given(
-    st.sampled_from(list(SAME.values())),
+    st.sampled_from(list(SAME_GRID.values())),
     st.lists(st.tuples(st.floats(0, 1), st.integers(0, 12), JUNK), min_size=1, max_size=3),
 )
 def test_damage_raises_only_qbt_errors(read, text, cuts):

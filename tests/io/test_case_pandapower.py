@@ -37,8 +37,12 @@ def with_dc_line():
     return net
 
 
-_PUBLIC = pandapower.networks.case14, pandapower.networks.example_multivoltage
-NETS = [with_dc_line, *(pytest.param(make, marks=pytest.mark.slow) for make in (own_net, *_PUBLIC))]
+NETS = [
+    with_dc_line,
+    pytest.param(own_net, marks=pytest.mark.slow),
+    pytest.param(pandapower.networks.case14, marks=pytest.mark.slow),
+    pytest.param(pandapower.networks.example_multivoltage, marks=pytest.mark.slow),
+]
 
 
 @pytest.mark.filterwarnings("ignore:.*xdss_pu")
@@ -57,15 +61,18 @@ def test_voltages_at_the_nets_own_indices(make):
 
 def test_names_and_machine_data():
     net = with_dc_line()
-    net.gen["xdss_pu"], net.gen["H"] = 0.2, 4.0
+    net.gen["xdss_pu"] = 0.2
+    net.gen["H"] = 4.0
     with pytest.warns(qbt.QbtWarning, match="subtransient"):
         qbt.load_case(net)
     net.gen["x_d"] = 0.3
     case = qbt.load_case(net)
     assert (case.bus_number(3), case.names()[3]) == (40, "Bus 3")
-    m = read_machines(case, None)
-    np.testing.assert_allclose([*m.reactance[:2], m.inertia[1]], [1 / 2000, 0.3 / 50, 4 * 50])
-    assert m.netted.tolist() == [False, False, True, True]
+    machines = read_machines(case, None)
+    np.testing.assert_allclose(
+        [*machines.reactance[:2], machines.inertia[1]], [1 / 2000, 0.3 / 50, 4 * 50]
+    )
+    assert machines.netted.tolist() == [False, False, True, True]
     assert read_machines(case, {"bus": [3], "H": 5, "base_mva": 50}).inertia[1] == 250
 
 

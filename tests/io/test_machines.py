@@ -16,6 +16,8 @@ EUROPEAN = CSV.replace(",", ";").replace(".", ",")
 
 @pytest.fixture
 def read(tmp_path):
+    """A function that reads text as the five-bus grid's machine table."""
+
     def load(text, encoding="utf-8", case=None):
         (tmp_path / "m.csv").write_bytes(text.encode(encoding))
         return machine_data(qbt.load_case(case or five_bus()), tmp_path / "m.csv")
@@ -117,16 +119,15 @@ def test_data_sheets(read, header):
         ("bus,T\n10,5\n", "without a droop"),
     ],
 )
-def test_likely_slips(read, text, message):
+def test_unlikely_values(read, text, message):
     with pytest.warns(qbt.QbtWarning, match=message):
         read(text)
 
 
 def test_droops_and_identifiers(tmp_path):
     (tmp_path / "m.csv").write_text("bus,id,R,T,base_mva\n102,g2,0.04,,240\n")
-    ((row, droop),) = read_machines(
-        qbt.load_case("three_area.raw"), tmp_path / "m.csv"
-    ).governors.items()
+    case = qbt.load_case("three_area.raw")
+    [(row, droop)] = read_machines(case, tmp_path / "m.csv").governors.items()
     assert (row, droop.model, droop.values, droop.base_mva) == (2, "DROOP", (0.04, 0.5), 240)
     droops = read_machines(qbt.load_case(five_bus()), {"R": [0.05, np.nan, 0.05], "T": 2}).governors
     assert {k: (d.values, d.base_mva) for k, d in droops.items()} == {

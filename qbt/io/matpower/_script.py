@@ -1,7 +1,7 @@
 """Evaluation of a MATLAB case file: assignments and `if`, on a fixed list of functions."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,12 +9,20 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt._errors import InputError
+from qbt.io._case import Locator
 from qbt.io._columns import INDEX_FUNCTIONS
 from qbt.io._files import read_text
 from qbt.io.matpower import _values as values
-from qbt.io.matpower._syntax import Node, Parser, Source
+from qbt.io.matpower._source import Node, Source
+from qbt.io.matpower._syntax import Parser
 
-MAX_WORK = 200_000_000  # elements computed in the whole file
+#: The limit on the elements that a whole file computes, which take a few seconds.
+MAX_WORK = 200_000_000
+# An indexed assignment copies its table. Copying is cheap, and files do it once for each edit.
+_COPIES_PER_WORK = 20
+
+# A function of version 1 returns these tables by position, whatever it calls them.
+_VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch")
 
 
 class Cell:
@@ -24,8 +32,8 @@ class Cell:
         self.texts = texts
 
 
-def read_m(path: Path) -> tuple[dict[str, Any], Callable[[str, int], int | None]]:
-    """The case's fields, and a function from a table's name and row to its line, if known."""
+def read_m(path: Path) -> tuple[dict[str, Any], Locator]:
+    """Evaluate a file, and return its variables or outputs, and the lines of its tables' rows."""
     source = Source(str(path), read_text(path))
     outputs, body = Parser(source).file()
     evaluator = _Evaluator(source)
@@ -33,13 +41,7 @@ def read_m(path: Path) -> tuple[dict[str, Any], Callable[[str, int], int | None]
         evaluator.run(body)
     fields = evaluator.variables
     if outputs is not None:
-        if unset := [name for name in outputs[:4] if name not in fields]:
-            raise InputError(f'{path} never sets its output "{unset[0]}"; it may be cut off')
-        if len(outputs) >= 4:  # version 1 returns its tables by position
-            names = ("baseMVA", "bus", "gen", "branch")
-            fields = {key: fields[name] for key, name in zip(names, outputs, strict=False)}
-        else:
-            fields = {name: fields[name] for name in outputs}
+        fields = _returned_values(path, outputs, evaluator.variables)
 
     def line(table: str, row: int) -> int | None:
         offsets = evaluator.row_offsets.get(table, ())
@@ -48,61 +50,109 @@ def read_m(path: Path) -> tuple[dict[str, Any], Callable[[str, int], int | None]
     return fields, line
 
 
+def _returned_values(path: Path, outputs: list[str], variables: dict[str, Any]) -> dict[str, Any]:
+    """Pick the outputs of a file's function from its variables."""
+    required = outputs[: len(_VERSION_1_OUTPUTS)]
+    if unset := [name for name in required if name not in variables]:
+        raise InputError(f'{path} never sets its output "{unset[0]}"; it may be cut off')
+    keys = _VERSION_1_OUTPUTS if len(required) == len(_VERSION_1_OUTPUTS) else required
+    return {key: variables[name] for key, name in zip(keys, required, strict=True)}
+
+
+def _dotted_name(target: Node) -> list[str]:
+    """Split the target of an assignment, such as `mpc.bus`, into its names."""
+    names: list[str] = []
+    while target.kind == "field":
+        target, field = target.parts
+        names.insert(0, field)
+    if target.kind != "name":
+        raise ValueError("cannot assign to this")
+    return [target.parts[0], *names]
+
+
 class _Evaluator:
+    """The state of one file's evaluation.
+
+    A node of the kind "x" is evaluated by the method `_x`, which takes the node's parts. A value
+    is a matrix, a string, a `Cell`, or a dict for a struct.
+
+    Attributes
+    ----------
+    variables
+        The file's variables, by name.
+    row_offsets
+        For each variable or field that was written as a table, where its rows are in the text.
+    """
+
     def __init__(self, source: Source) -> None:
         self.source = source
         self.variables: dict[str, Any] = {}
         self.row_offsets: dict[str, Sequence[int]] = {}
-        self._last_offsets: list[int] = []
-        self._ends: list[int] = []
+        self._latest_row_offsets: list[int] = []  # those of the table that was evaluated last
+        self._end_values: list[int] = []  # what `end` means in each index that is being evaluated
         self._work = 0
 
     def run(self, body: list[Node]) -> bool:
-        """Run statements; False once the file returns."""
-        return all(node.kind != "return" and self._guarded(node) is not False for node in body)
+        """Run statements, and tell whether the file goes on after them, or has returned."""
+        for statement in body:
+            if statement.kind == "return":
+                return False
+            goes_on = self._evaluate(statement)
+            if statement.kind == "if" and not goes_on:
+                return False
+        return True
 
-    def _guarded(self, node: Node) -> Any:
+    def _evaluate(self, node: Node) -> Any:
+        """Evaluate a node and count its work. A mistake gets the node's line."""
+        method = getattr(self, f"_{node.kind}")
         try:
-            return self._counted(getattr(self, f"_{node.kind}")(*node.parts))
+            result = method(*node.parts)
+            if isinstance(result, np.ndarray):
+                self._count_work(result.size)
         except InputError:
             raise
         except ValueError as error:
             self.source.fail(node.offset, str(error).strip())
+        return result
 
-    def _counted(self, value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            self._work += value.size
-            if self._work > MAX_WORK:
-                raise ValueError(f"the file computes more than the limit of {MAX_WORK:,} elements")
-        return value
+    def _count_work(self, elements: int) -> None:
+        self._work += elements
+        if self._work > MAX_WORK:
+            raise ValueError(f"the file computes more than the limit of {MAX_WORK:,} elements")
 
     def _value(self, node: Node) -> Any:
-        """Like `_guarded`, but reading a variable is free, so big tables can be indexed often."""
+        """Evaluate an expression. Reading a variable is no work, so tables can be indexed often."""
         if node.kind == "name" and node.parts[0] in self.variables:
             return self.variables[node.parts[0]]
         if node.kind == "field":
-            owner = self._value(node.parts[0])
-            if not isinstance(owner, dict) or node.parts[1] not in owner:
-                self.source.fail(node.offset, f'there is no field "{node.parts[1]}"')
-            return owner[node.parts[1]]
-        return self._guarded(node)
+            struct_node, field = node.parts
+            struct = self._value(struct_node)
+            if not isinstance(struct, dict) or field not in struct:
+                self.source.fail(node.offset, f'there is no field "{field}"')
+            return struct[field]
+        return self._evaluate(node)
 
     # Statements
 
     def _if(self, *branches: tuple[Node | None, list[Node]]) -> bool:
+        """Run the first branch whose condition holds, and tell whether the file goes on."""
         for condition, body in branches:
-            if condition is not None:
-                test = values.truth(self._value(condition))
-                if not (test.size and test.all()):
-                    continue
-            return self.run(body)
+            if condition is None or self._holds(condition):
+                return self.run(body)
         return True
 
+    def _holds(self, condition: Node) -> bool:
+        """Test a condition as MATLAB does: a matrix holds if it has entries and all are true."""
+        entries = values.truth(self._value(condition))
+        return bool(entries.size and entries.all())
+
     def _define_constants(self) -> None:
+        """Define the names of all MATPOWER's columns."""
         for table in INDEX_FUNCTIONS.values():
             self.variables.update({name: values.matrix(v) for name, v in table.items()})
 
     def _unpack(self, names: list[str], call: Node) -> None:
+        """Run `[a, b, ...] = call`."""
         function, arguments = call.parts if call.kind == "call" else (call, [])
         name = function.parts[0] if function.kind == "name" else ""
         if name in INDEX_FUNCTIONS and not arguments:
@@ -116,34 +166,41 @@ class _Evaluator:
         self.variables.update(zip(names, map(values.matrix, results), strict=False))
 
     def _assign(self, target: Node, expression: Node) -> None:
-        value, arguments = self._value(expression), None
+        """Run `target = expression`, where the target may have fields and indices."""
+        value = self._value(expression)
+        arguments = None
         if target.kind == "call":
             target, arguments = target.parts
-        path: list[str] = []
-        while target.kind == "field":
-            target, field = target.parts
-            path.insert(0, field)
-        if target.kind != "name":
-            raise ValueError("cannot assign to this")
-        *owners, name = target.parts[0], *path
-        scope = self.variables
-        for owner in owners:  # structs are values: copy on the way down
-            if not isinstance(scope.get(owner, {}), dict):
-                raise ValueError(f'"{owner}" is not a struct')
-            scope[owner] = dict(scope.get(owner, {}))
-            scope = scope[owner]
+        *structs, name = _dotted_name(target)
+        scope = self._writable_scope(structs)
         if arguments is None:
-            self.row_offsets[name] = self._last_offsets if expression.kind == "table" else ()
+            self.row_offsets[name] = self._latest_row_offsets if expression.kind == "table" else ()
+            scope[name] = value
+            return
+
+        old = values.numeric(scope.get(name, np.zeros((0, 0))))
+        indices = self._indices(old, arguments)
+        is_deletion = expression.kind == "table" and not expression.parts
+        if is_deletion:
+            scope[name] = values.delete(old, indices)
+            self.row_offsets[name] = ()
         else:
-            old = values.numeric(scope.get(name, np.zeros((0, 0))))
-            indices = self._indices(old, arguments)
-            if expression.kind == "table" and not expression.parts:
-                value, self.row_offsets[name] = values.delete(old, indices), ()
-            else:
-                value = values.assign(old, indices, value)
-            self._work += value.size // 20  # a copy costs less than arithmetic
-            self._counted(values.matrix(0))
-        scope[name] = value
+            scope[name] = values.assign(old, indices, value)
+        self._count_work(1 + scope[name].size // _COPIES_PER_WORK)
+
+    def _writable_scope(self, structs: list[str]) -> dict[str, Any]:
+        """Return the innermost of these nested structs, or the variables if there is none.
+
+        MATLAB's structs are values, so each is copied on the way down.
+        """
+        scope = self.variables
+        for name in structs:
+            struct = scope.get(name, {})
+            if not isinstance(struct, dict):
+                raise ValueError(f'"{name}" is not a struct')
+            scope[name] = dict(struct)
+            scope = scope[name]
+        return scope
 
     # Expressions
 
@@ -163,8 +220,9 @@ class _Evaluator:
         return Cell(items if all(isinstance(item, str) for item in items) else ())
 
     def _name(self, name: str, arguments: Sequence[Node] = ()) -> Any:
-        if name == "end" and self._ends and not arguments:
-            return values.matrix(self._ends[-1])
+        """Evaluate a name that is not a variable's: `end`, or a function."""
+        if name == "end" and self._end_values and not arguments:
+            return values.matrix(self._end_values[-1])
         if name not in values.FUNCTIONS:
             raise ValueError(f'"{name}" is not a variable, nor a function that qbt evaluates')
         try:
@@ -173,17 +231,19 @@ class _Evaluator:
             raise ValueError(f"wrong arguments for {name}") from None
 
     def _call(self, target: Node, arguments: list[Node]) -> Any:
+        """Call a function or index a matrix, which look alike in MATLAB."""
         if target.kind == "name" and target.parts[0] not in self.variables:
             return self._name(target.parts[0], arguments)
         value = self._value(target)
         return values.select(value, self._indices(value, arguments))
 
     def _indices(self, value: Array, arguments: list[Node]) -> list[Any]:
+        """Evaluate indices into `value`, each with its own meaning of `end`."""
         indices = []
         for node, end in zip(arguments, values.extents(value, len(arguments)), strict=True):
-            self._ends.append(end)
+            self._end_values.append(end)
             indices.append(values.ALL if node.kind == "all" else self._value(node))
-            self._ends.pop()
+            self._end_values.pop()
         return indices
 
     def _transpose(self, operand: Node) -> Array:
@@ -191,53 +251,80 @@ class _Evaluator:
 
     def _unary(self, sign: str, operand: Node) -> Array:
         value = values.real(self._value(operand))
-        return ~values.truth(value) if sign in "~!" else -value if sign == "-" else value
+        if sign in ("~", "!"):
+            return ~values.truth(value)
+        return -value if sign == "-" else value
 
     def _chain(self, first: Node, terms: list[tuple[str, Node]]) -> Array:
+        """Apply a run of operators of one precedence, from left to right."""
         value = self._value(first)
-        if terms[0][0] == ":":
-            if len(terms) > 2:
-                raise ValueError("a range has at most two colons")
-            *step, last = (values.scalar(self._value(node)) for _, node in terms)
-            return values.span(values.scalar(value), step[0] if step else 1.0, last)
-        for operator, node in terms:
-            if operator not in ("&&", "||"):
-                value = self._counted(values.OPERATORS[operator](value, self._value(node)))
-                continue
-            if bool(values.scalar(values.truth(value))) != (operator == "||"):
-                value = self._value(node)
-            value = values.matrix(values.scalar(values.truth(value))) != 0
+        first_operator, _ = terms[0]
+        if first_operator == ":":
+            return self._range(value, [operand for _, operand in terms])
+        for operator, operand in terms:
+            if operator in ("&&", "||"):
+                value = self._short_circuit(value, operator, operand)
+            else:
+                value = values.OPERATORS[operator](value, self._value(operand))
+                self._count_work(value.size)
         return value
+
+    def _range(self, first: Any, operands: list[Node]) -> Array:
+        """Evaluate `first:last` or `first:step:last`."""
+        if len(operands) > 2:
+            raise ValueError("a range has at most two colons")
+        numbers = [values.scalar(self._value(operand)) for operand in operands]
+        step = numbers[0] if len(numbers) == 2 else 1.0
+        return values.span(values.scalar(first), step, numbers[-1])
+
+    def _short_circuit(self, left: Any, operator: str, right: Node) -> Array:
+        """Evaluate `&&` or `||`, and the right operand only if the left does not decide."""
+        result = bool(values.scalar(values.truth(left)))
+        is_decided = result if operator == "||" else not result
+        if not is_decided:
+            result = bool(values.scalar(values.truth(self._value(right))))
+        return np.array([[result]])
 
     def _plain(self, numbers: Any, offsets: Sequence[int]) -> Array:
         return np.frombuffer(numbers).reshape(len(offsets), -1)
 
     def _row(self, *cells: Node) -> Any:
+        """Join the entries of a row side by side."""
         parts = [self._value(cell) for cell in cells]
         if all(isinstance(part, str) for part in parts):
             return Cell(parts if len(parts) == 1 else ())
         parts = [part for part in map(values.numeric, parts) if part.size]
         if len({len(part) for part in parts}) > 1:
             raise ValueError("the parts of this row differ in height")
-        values.bounded(sum(part.size for part in parts))
+        values.check_size(sum(part.size for part in parts))
         return np.hstack(parts) if parts else np.zeros((0, 0))
 
     def _table(self, *rows: Node) -> Any:
-        blocks = [(row, self._guarded(row)) for row in rows]
+        """Stack the rows of a table, and note where each of them is in the text."""
+        blocks = [(row, self._evaluate(row)) for row in rows]
         if blocks and all(isinstance(block, Cell) for _, block in blocks):
             return Cell([block.texts[0] for _, block in blocks if len(block.texts) == 1])
         blocks = [(row, block) for row, block in blocks if values.numeric(block).size]
-        self._last_offsets = []
+        self._latest_row_offsets = []
         if not blocks:
             return np.zeros((0, 0))
+        self._check_widths(blocks)
+        for row, block in blocks:
+            if row.kind == "plain":
+                _, offsets = row.parts
+            else:
+                offsets = [row.offset] * len(block)
+            self._latest_row_offsets += offsets
+        return np.vstack([block for _, block in blocks])
+
+    def _check_widths(self, blocks: list[tuple[Node, Array]]) -> None:
+        """Refuse a table that is too large, or the first row whose width is not the commonest."""
         widths: Counter[int] = Counter()
         for _, block in blocks:
             widths[block.shape[1]] += len(block)
-        usual = widths.most_common(1)[0][0]
-        values.bounded(widths.total(), usual)
+        usual, _ = widths.most_common(1)[0]
+        values.check_size(widths.total(), usual)
         for row, block in blocks:
             if block.shape[1] != usual:
                 problem = f"ragged table: this row has {block.shape[1]} values, others have {usual}"
                 self.source.fail(row.offset, problem)
-            self._last_offsets += row.parts[1] if row.kind == "plain" else [row.offset] * len(block)
-        return np.vstack([block for _, block in blocks])

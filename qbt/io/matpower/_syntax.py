@@ -2,137 +2,108 @@
 
 import re
 from array import array
-from typing import Any, NamedTuple, NoReturn
+from typing import NoReturn
 
-from qbt._errors import InputError
+from qbt.io.matpower._source import Node, Source, without_block_comments
 
-MAX_NESTING = 40
-MAX_NODES = 2_000_000
-
-
-class Node(NamedTuple):
-    """A piece of syntax, and the offset in the text where it starts."""
-
-    kind: str
-    offset: int
-    parts: tuple[Any, ...] = ()
+MAX_NESTING = 40  # Each level takes several of Python's 1,000 stack frames.
+MAX_NODES = 2_000_000  # This bounds time and memory. Rows of plain numbers do not count.
 
 
+# Blanks, continuations ("...") and comments, but not the end of a line.
 _SPACE = re.compile(r"(?:[ \t\f\xa0]+|\.\.\.[^\n]*(?:\n(?:[ \t]*%[^\n]*\n)*)?|[%#][^\n]*)*+")
-_BLOCK_MARK = re.compile(r"^[ \t]*[%#]([{}])[ \t]*$", re.MULTILINE)
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
+# A dot belongs to the number unless it begins an operator, as in 1./x, or a continuation.
 _NUMBER = re.compile(r"(?:\d+(?:\.(?![*/^']|\.\.)\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?(?!\w)", re.ASCII)
 _TEXT = re.compile(r"""'(?:[^'\n]|'')*+'|"(?:[^"\n]|"")*+\"""")
 _OPERATOR = re.compile(r"\|\||&&|[=~!<>]=|\.[*/]|[-+*/<>&|:]")
+
+# The fast paths, which take whole rows of numbers or of names at once.
 _ROW_END = r"(?:;[ \t]*\n?|\n|%[^\n]*\n)"
 _PLAIN_ROW = re.compile(r"([-+0-9.eE \t,]*+)" + _ROW_END)
 _NAME_ROW = re.compile(r"[ \t]*+'((?:[^'\n]|'')*+)'[ \t]*+" + _ROW_END)
 _NAME_ROWS = re.compile(r"(?:[ \t]*+'(?:[^'\n]|'')*+'[ \t]*+" + _ROW_END + ")++")
 _EMPTY_CELL = re.compile(r"(?:^|,)[ \t]*,")
+
+# The binary operators, from the loosest to the tightest. Powers are parsed with the signs.
 _LEVELS = ("||", "&&", "|", "&", "< <= > >= == ~= !=", ":", "+ -", "* / .* ./")
 _PRECEDENCE = {op: level for level, ops in enumerate(_LEVELS) for op in ops.split()}
-_CLOSERS = ("end", "endif", "endfunction", "else", "elseif", "function")
+_BLOCK_ENDS = ("end", "endif", "endfunction", "else", "elseif", "function")
 _UNSUPPORTED = ("for", "parfor", "while", "switch", "try", "global", "persistent", "do")
 
 
-class Source:
-    """The text of a file, for errors that quote a line."""
-
-    def __init__(self, name: str, text: str) -> None:
-        self.name, self.text = name, text
-
-    def line(self, offset: int) -> int:
-        return self.text.count("\n", 0, min(offset, len(self.text) - 1)) + 1
-
-    def fail(self, offset: int, problem: str) -> NoReturn:
-        offset = min(offset, len(self.text) - 1)
-        start = self.text.rfind("\n", 0, offset) + 1
-        quote = " ".join(self.text[start : start + 100].partition("\n")[0].split())
-        quote = "".join(c if c.isprintable() else "?" for c in quote)
-        quote = f' in "{quote}"' if quote else ""
-        raise InputError(f"{self.name}, line {self.line(offset)}: {problem}{quote}")
-
-
-def _without_block_comments(source: Source) -> str:
-    """Blank out %{ ... %}, which may nest, keeping every offset."""
-    text, pieces, depth, start = source.text, [], 0, 0
-    if "%{" not in text and "#{" not in text:
-        return text
-    for mark in _BLOCK_MARK.finditer(text):
-        if mark[1] == "{":
-            if depth == 0:
-                pieces.append(text[start : mark.start()])
-                start = mark.start()
-            depth += 1
-        elif depth:
-            depth -= 1
-            if depth == 0:
-                pieces.append("%" * (mark.end() - start))
-                start = mark.end()
-    if depth:
-        source.fail(start, "this block comment is never closed")
-    return "".join(pieces) + text[start:]
-
-
 class Parser:
-    """Recursive descent straight on the text, because blanks mean something inside brackets."""
+    """A recursive-descent parser for one file.
+
+    It works straight on the text, without tokens, because blanks mean something inside brackets:
+    `[1 -2]` has two entries and `[1 - 2]` has one. The argument `in_table` says where that holds.
+    """
 
     def __init__(self, source: Source) -> None:
-        self.source, self.text = source, _without_block_comments(source) + "\n"
-        self.at = self.depth = self.nodes = 0
+        self.source = source
+        self.text = without_block_comments(source) + "\n"
+        self.offset = 0
+        self.depth = 0
+        self.nodes = 0
 
     def file(self) -> tuple[list[str] | None, list[Node]]:
-        """The function's outputs (None for a script) and its statements."""
-        self._separators()
-        outputs = self._header() if self._word() == "function" else None
+        """Parse the file into its function's outputs (None for a script) and its statements."""
+        self._skip_separators()
+        outputs = self._header() if self._peek_word() == "function" else None
         body = self._block()
-        if outputs is not None and self._word() in ("end", "endfunction"):
+        if outputs is not None and self._peek_word() in ("end", "endfunction"):
             self._name()
-            self._separators()
-        if self.at < len(self.text):
-            self._fail(f'unexpected "{self._word()}": a case file holds one function')
+            self._skip_separators()
+        if self.offset < len(self.text):
+            self._fail(f'unexpected "{self._peek_word()}": a case file holds one function')
         return outputs, body
 
     def _fail(self, problem: str) -> NoReturn:
-        self.source.fail(self.at, problem)
+        self.source.fail(self.offset, problem)
 
     def _skip(self) -> bool:
-        """Pass blanks, comments and continuations; say whether there were any."""
-        before = self.at
-        if match := _SPACE.match(self.text, self.at):
-            self.at = match.end()
-        return self.at > before
+        """Pass blanks, comments and continuations, and tell whether there were any."""
+        before = self.offset
+        if match := _SPACE.match(self.text, self.offset):
+            self.offset = match.end()
+        return self.offset > before
 
-    def _next(self) -> str:
+    def _peek(self) -> str:
+        """Return the next character without consuming it, or "" at the end of the text."""
         self._skip()
-        return self.text[self.at : self.at + 1]
+        return self.text[self.offset : self.offset + 1]
 
     def _take(self, symbol: str) -> bool:
+        """Consume a symbol if it comes next, and tell whether it did."""
         self._skip()
-        found = self.text.startswith(symbol, self.at)
-        self.at += len(symbol) * found
-        return found
+        if not self.text.startswith(symbol, self.offset):
+            return False
+        self.offset += len(symbol)
+        return True
 
     def _expect(self, symbol: str) -> None:
         if not self._take(symbol):
             self._fail(f'expected "{symbol}"')
 
-    def _word(self) -> str:
+    def _peek_word(self) -> str:
+        """Return the next word without consuming it, or "" if something else comes next."""
         self._skip()
-        match = _NAME.match(self.text, self.at)
+        match = _NAME.match(self.text, self.offset)
         return match[0] if match else ""
 
     def _name(self) -> str:
-        if not (word := self._word()):
+        """Consume the word that must come next."""
+        if not (word := self._peek_word()):
             self._fail("expected a name")
-        self.at += len(word)
+        self.offset += len(word)
         return word
 
-    def _separators(self) -> None:
-        while self._next() in (";", ",", "\n"):
-            self.at += 1
+    def _skip_separators(self) -> None:
+        while self._peek() in (";", ",", "\n"):
+            self.offset += 1
 
     def _enter(self) -> None:
+        """Count one more node and one more level of nesting, within their limits."""
         self.depth += 1
         self.nodes += 1
         if self.depth > MAX_NESTING:
@@ -141,6 +112,7 @@ class Parser:
             self._fail(f"more terms outside plain rows than the limit of {MAX_NODES:,}")
 
     def _names(self, closer: str) -> list[str]:
+        """Parse a list of names and its closing bracket."""
         names = []
         while not self._take(closer):
             names.append("~" if self._take("~") else self._name())
@@ -148,6 +120,7 @@ class Parser:
         return names
 
     def _header(self) -> list[str]:
+        """Parse `function outputs = name(inputs)`, and return the outputs."""
         self._name()
         outputs = self._names("]") if self._take("[") else [self._name()]
         self._expect("=")
@@ -157,19 +130,21 @@ class Parser:
         return outputs
 
     def _block(self) -> list[Node]:
+        """Parse statements up to a word that ends a block, or to the end of the text."""
         self._enter()
         body = []
-        self._separators()
-        while self.at < len(self.text) and self._word() not in _CLOSERS:
+        self._skip_separators()
+        while self.offset < len(self.text) and self._peek_word() not in _BLOCK_ENDS:
             body.append(self._statement())
-            if self._next() not in (";", ",", "\n", ""):
+            if self._peek() not in (";", ",", "\n", ""):
                 self._fail("cannot read this statement")
-            self._separators()
+            self._skip_separators()
         self.depth -= 1
         return body
 
     def _statement(self) -> Node:
-        word, start = self._word(), self.at
+        word = self._peek_word()
+        start = self.offset
         if word == "if":
             return self._conditional()
         if word in _UNSUPPORTED:
@@ -183,93 +158,125 @@ class Parser:
             names = self._names("]")
             self._expect("=")
             return Node("unpack", start, (names, self._expression()))
-        target = self._operand(False) if word else None
+        target = self._operand(in_table=False) if word else None
         if target is None or not self._take("="):
             self.source.fail(start, "cannot read this statement: it is not an assignment")
         return Node("assign", start, (target, self._expression()))
 
     def _conditional(self) -> Node:
-        start, branches, word = self.at, [], self._name()
+        """Parse an `if` with all its branches and its `end`."""
+        start = self.offset
+        branches = []
+        word = self._name()
         while word in ("if", "elseif", "else"):
             condition = None if word == "else" else self._expression()
             branches.append((condition, self._block()))
-            if self._word() in ("", "function", "endfunction"):
+            if self._peek_word() in ("", "function", "endfunction"):
                 self.source.fail(start, 'this "if" has no "end"')
             word = self._name()
         return Node("if", start, tuple(branches))
 
     def _expression(self, in_table: bool = False, level: int = 0) -> Node:
-        """A run of operators of one precedence is one flat node, so long sums do not nest."""
+        """Parse an expression whose operators have at least the precedence `level`.
+
+        A run of operators of one precedence is one flat node, so that long sums do not nest.
+        """
         left = self._unary(in_table)
-        while (operator := self._operator(in_table)) and _PRECEDENCE[operator] >= level:
-            here, terms = _PRECEDENCE[operator], []
-            while operator and _PRECEDENCE[operator] == here:
+        operator = self._peek_operator(in_table)
+        while operator and _PRECEDENCE[operator] >= level:
+            precedence = _PRECEDENCE[operator]
+            terms = []
+            while operator and _PRECEDENCE[operator] == precedence:
                 self._take(operator)
-                terms.append((operator, self._expression(in_table, here + 1)))
-                operator = self._operator(in_table)
+                terms.append((operator, self._expression(in_table, precedence + 1)))
+                operator = self._peek_operator(in_table)
             left = Node("chain", left.offset, (left, terms))
         return left
 
-    def _operator(self, in_table: bool) -> str:
-        """The binary operator ahead, not consumed. In a table, `1 -2` has none."""
-        before, spaced = self.at, self._skip()
-        match, self.at = _OPERATOR.match(self.text, self.at), before
+    def _peek_operator(self, in_table: bool) -> str:
+        """Return the binary operator ahead without consuming it, or "" if there is none."""
+        before = self.offset
+        blank_before = self._skip()
+        match = _OPERATOR.match(self.text, self.offset)
+        self.offset = before
         if match is None:
             return ""
-        signed = match[0] in "+-" and self.text[match.end()] not in " \t\xa0"
-        if in_table and spaced and signed and not self.text.startswith("...", match.end()):
-            return ""
+        if in_table and blank_before and match[0] in ("+", "-"):
+            blank_after = self.text.startswith((" ", "\t", "\xa0", "..."), match.end())
+            if not blank_after:
+                return ""  # It is the sign of the next entry, as in [1 -2].
         return match[0]
 
-    def _unary(self, in_table: bool, exponent: bool = False) -> Node:
+    def _unary(self, in_table: bool, is_exponent: bool = False) -> Node:
+        """Parse an operand with its signs and its powers.
+
+        An exponent takes no power of its own, because MATLAB reads 2^3^2 as (2^3)^2.
+        """
         self._enter()
-        sign, start = self._next(), self.at
+        sign = self._peek()
+        start = self.offset
         if sign in ("-", "+", "~", "!"):
-            self.at += 1
-            node = Node("unary", start, (sign, self._unary(in_table, exponent)))
+            self.offset += 1
+            node = Node("unary", start, (sign, self._unary(in_table, is_exponent)))
         else:
-            node, terms = self._operand(in_table), []
-            before = self.at
-            while not exponent and (power := "^" * self._take("^") or ".^" * self._take(".^")):
-                terms.append((power, self._unary(in_table, exponent=True)))
-                before = self.at
-            self.at = before
-            if terms:
-                node = Node("chain", start, (node, terms))
+            node = self._operand(in_table)
+            if not is_exponent and (powers := self._powers(in_table)):
+                node = Node("chain", start, (node, powers))
         self.depth -= 1
         return node
 
-    def _operand(self, in_table: bool) -> Node:
-        node, depth = self._atom(), self.depth
+    def _powers(self, in_table: bool) -> list[tuple[str, Node]]:
+        """Parse the operators and exponents of any powers ahead."""
+        powers: list[tuple[str, Node]] = []
         while True:
-            before = self.at
+            before = self.offset
+            if self._take("^"):
+                operator = "^"
+            elif self._take(".^"):
+                operator = ".^"
+            else:
+                self.offset = before  # The blanks that were passed may separate two entries.
+                return powers
+            powers.append((operator, self._unary(in_table, is_exponent=True)))
+
+    def _operand(self, in_table: bool) -> Node:
+        """Parse an atom with the indices, transposes and fields that follow it."""
+        node = self._atom()
+        depth = self.depth
+        while True:
+            before = self.offset
             if self._skip() and in_table:
                 break
             if self._take("("):
                 node = Node("call", node.offset, (node, self._arguments()))
             elif self._take("'") or self._take(".'"):
-                if before < self.at - 2 and self.text[self.at - 2] != ".":
+                # After blanks, an apostrophe more likely opens a text than transposes.
+                if before < self.offset - 2 and self.text[self.offset - 2] != ".":
                     self._fail("cannot read this statement")
                 node = Node("transpose", node.offset, (node,))
-            elif self._next() == "." and _NAME.match(self.text, self.at + 1):
-                self.at += 1
+            elif self._peek() == "." and _NAME.match(self.text, self.offset + 1):
+                self.offset += 1
                 node = Node("field", node.offset, (node, self._name()))
             else:
                 break
             self._enter()
-        self.at, self.depth = before, depth
+        self.offset = before
+        self.depth = depth
         return node
 
     def _arguments(self) -> list[Node]:
+        """Parse arguments or indices, and their closing parenthesis."""
         arguments: list[Node] = []
         while not self._take(")"):
             if arguments and not self._take(","):
                 self._fail('expected "," or ")"')
-            arguments.append(Node("all", self.at) if self._take(":") else self._expression())
+            arguments.append(Node("all", self.offset) if self._take(":") else self._expression())
         return arguments
 
     def _atom(self) -> Node:
-        symbol, start = self._next(), self.at
+        """Parse a number, a text, a name, a table or an expression in parentheses."""
+        symbol = self._peek()
+        start = self.offset
         if symbol in ("[", "{"):
             return self._table(symbol)
         if self._take("("):
@@ -284,42 +291,57 @@ class Parser:
             node = Node("name", start, (match[0],))
         else:
             self._fail(f"expected a value, found {symbol!r}" if symbol.strip() else "no value")
-        self.at = match.end()
+        self.offset = match.end()
         return node
 
     def _table(self, opener: str) -> Node:
-        """Rows are `row` nodes of expressions, or `plain` nodes that hold runs of literal rows."""
-        start, rows = self.at, []
-        self.at += 1
+        """Parse a matrix in [ ] or a cell array in { }."""
+        is_matrix = opener == "["
+        start = self.offset
+        self.offset += 1
+        rows = []
         while True:
-            if opener == "[":
-                rows += self._plain_rows()
-            elif match := _NAME_ROWS.match(self.text, self.at):
-                names = tuple(name.replace("''", "'") for name in _NAME_ROW.findall(match[0]))
-                rows.append(Node("names", self.at, names))
-                self.at = match.end()
-            if self._take("]" if opener == "[" else "}"):
-                return Node("table" if opener == "[" else "cell", start, tuple(rows))
-            if self.at >= len(self.text):
+            rows += self._plain_rows() if is_matrix else self._name_rows()
+            if self._take("]" if is_matrix else "}"):
+                return Node("table" if is_matrix else "cell", start, tuple(rows))
+            if self.offset >= len(self.text):
                 self.source.fail(start, "this table is never closed; the file may be cut off")
             if not (self._take(";") or self._take("\n")):
                 rows.append(self._row(start))
 
-    def _row(self, table: int) -> Node:
-        start, cells = self.at, list[Node]()
-        while self._next() not in (";", "\n", "]", "}", "") or not cells:
-            if self._next() == "=":
-                line = self.source.line(self.at)
-                self.source.fail(table, f"this table is not closed before line {line}")
+    def _row(self, table_start: int) -> Node:
+        """Parse one row of any expressions."""
+        start = self.offset
+        cells: list[Node] = []
+        while self._peek() not in (";", "\n", "]", "}", "") or not cells:
+            if self._peek() == "=":
+                line = self.source.line(self.offset)
+                self.source.fail(table_start, f"this table is not closed before line {line}")
             cells.append(self._expression(in_table=True))
-            if not (self._skip() | self._take(",")) and self._next() not in ";\n]}":
+            has_blank = self._skip()
+            has_comma = self._take(",")
+            if not (has_blank or has_comma) and self._peek() not in ";\n]}":
                 self._fail("cannot read this row")
         return Node("row", start, tuple(cells))
 
+    def _name_rows(self) -> list[Node]:
+        """Take consecutive rows that hold one text each, as at most one node."""
+        match = _NAME_ROWS.match(self.text, self.offset)
+        if match is None:
+            return []
+        names = tuple(name.replace("''", "'") for name in _NAME_ROW.findall(match[0]))
+        self.offset = match.end()
+        return [Node("names", match.start(), names)]
+
     def _plain_rows(self) -> list[Node]:
-        """The fast path: consecutive rows of equal width that hold nothing but numbers."""
-        values, offsets, width = array("d"), array("q"), 0
-        while match := _PLAIN_ROW.match(self.text, self.at):
+        """Take consecutive rows of equal width that hold nothing but numbers, as at most one node.
+
+        Nearly all of a case file goes this way. `_row` reads, or refuses, whatever is left.
+        """
+        values = array("d")
+        offsets = array("q")
+        width = 0
+        while match := _PLAIN_ROW.match(self.text, self.offset):
             row = match[1]
             if "," in row:
                 if _EMPTY_CELL.search(row):
@@ -334,6 +356,6 @@ class Parser:
                     break
                 width = len(cells)
                 values.fromlist(cells)
-                offsets.append(self.at)
-            self.at = match.end()
+                offsets.append(self.offset)
+            self.offset = match.end()
         return [Node("plain", offsets[0], (values, offsets))] if offsets else []

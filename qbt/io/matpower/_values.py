@@ -11,55 +11,68 @@ import numpy as np
 
 from qbt._checks import Array
 
+#: The limit on one array: 160 MB, and about ten times the largest table of MATPOWER's cases.
 MAX_ELEMENTS = 20_000_000
-ALL = slice(None)  # a lone colon
+#: The index that a lone colon stands for.
+ALL = slice(None)
+
+_MULTIPLICATIONS_PER_ELEMENT = 10  # In a matrix product, so many cost about one element's work.
+_RANGE_TOLERANCE = 1e-10  # Rounding must not drop the last value of 0:0.1:0.3.
+_JUST_BELOW_HALF = 0.49999999999999994  # Adding a full 0.5 would round this very number up to 1.
 
 
-def bounded(*shape: float) -> None:
-    """Refuse an array before it is allocated."""
+def check_size(*shape: float) -> None:
+    """Refuse an array of this shape before it is allocated, if it would pass the limit."""
     if not (math.prod(shape) <= MAX_ELEMENTS and max(shape) <= MAX_ELEMENTS):
         raise ValueError(f"an array would pass the limit of {MAX_ELEMENTS:,} elements")
 
 
 def numeric(value: Any) -> Array:
+    """Return a value that must be a matrix, of numbers or of truth values."""
     if not isinstance(value, np.ndarray):
         raise ValueError("expected numbers, found text, a cell array or a struct")
     return value
 
 
 def real(value: Any) -> Array:
+    """Return a matrix as floats."""
     return numeric(value).astype(float, copy=False)
 
 
 def scalar(value: Any) -> float:
+    """Return the entry of a matrix that must have exactly one."""
     if numeric(value).size != 1:
         raise ValueError("expected a single number")
     return float(value.item())
 
 
 def truth(value: Any) -> Array:
+    """Return a matrix as truth values."""
     if np.isnan(real(value)).any():
         raise ValueError("NaN is neither true nor false")
     return value != 0
 
 
 def matrix(value: Any) -> Array:
+    """Make a matrix of floats from a Python number, or a row from a sequence."""
     return np.atleast_2d(np.asarray(value, dtype=float))
 
 
 def _elementwise(function: Callable[..., Any]) -> Callable[..., Array]:
+    """Wrap a NumPy function with checks of its arguments and of the size of its result."""
+
     def apply(*values: Any) -> Array:
         arrays = [real(value) for value in values]
         if len(arrays) != getattr(function, "nin", len(arrays)):
             raise ValueError("wrong number of arguments")
-        bounded(*np.broadcast_shapes(*(a.shape for a in arrays)))
+        check_size(*np.broadcast_shapes(*(a.shape for a in arrays)))
         return function(*arrays)
 
     return apply
 
 
 def _real_valued(function: Callable[..., Any]) -> Callable[..., Array]:
-    """For functions that go complex in MATLAB where NumPy gives NaN."""
+    """Wrap a function whose result is complex in MATLAB where NumPy gives NaN."""
 
     def apply(*values: Any) -> Array:
         result = _elementwise(function)(*values)
@@ -71,12 +84,19 @@ def _real_valued(function: Callable[..., Any]) -> Callable[..., Array]:
 
 
 def _product(a: Any, b: Any) -> Array:
-    a, b = real(a), real(b)
+    """Evaluate `a * b`, the matrix product."""
+    a = real(a)
+    b = real(b)
     if 1 in (a.size, b.size):
         return a * b
-    bounded(len(a), b.shape[1])
-    bounded(a.size * b.shape[1] / 10)
+    check_size(len(a), b.shape[1])
+    check_size(a.size * b.shape[1] / _MULTIPLICATIONS_PER_ELEMENT)
     return a @ b
+
+
+def _scalar_power(a: Any, b: Any) -> Array:
+    """Evaluate `a ^ b`. Powers of matrices are refused."""
+    return _real_valued(np.power)(matrix(scalar(a)), matrix(scalar(b)))
 
 
 OPERATORS: dict[str, Callable[..., Array]] = {
@@ -87,7 +107,7 @@ OPERATORS: dict[str, Callable[..., Array]] = {
     ".^": _real_valued(np.power),
     "*": _product,
     "/": lambda a, b: real(a) / scalar(b),
-    "^": lambda a, b: _real_valued(np.power)(matrix(scalar(a)), matrix(scalar(b))),
+    "^": _scalar_power,
     "<": _elementwise(np.less),
     "<=": _elementwise(np.less_equal),
     ">": _elementwise(np.greater),
@@ -101,46 +121,71 @@ OPERATORS: dict[str, Callable[..., Array]] = {
 
 
 def span(first: float, step: float, last: float) -> Array:
-    """first:step:last"""
-    count = (last - first) / step + 1 + 1e-10 if step else 0
-    bounded(max(count, 0) if count == count else math.inf)
-    return matrix(first + step * np.arange(int(max(count, 0))))
+    """Evaluate the range `first:step:last`, as a row."""
+    count = (last - first) / step + 1 + _RANGE_TOLERANCE if step else 0
+    count = math.inf if math.isnan(count) else max(count, 0)
+    check_size(count)
+    return matrix(first + step * np.arange(int(count)))
 
 
-def _sizes(*sizes: Any) -> list[int]:
-    shape = [float(size) for value in sizes for size in real(value).ravel()] or [1]
-    if len(shape) > 2 or any(size % 1 for size in shape):
+def _shape(*arguments: Any) -> list[int]:
+    """Return the shape that arguments like those of `zeros` ask for. One size means a square."""
+    sizes = [float(size) for value in arguments for size in real(value).ravel()] or [1]
+    if len(sizes) > 2 or any(size % 1 for size in sizes):
         raise ValueError("expected one or two whole sizes")
-    shape = [max(size, 0) for size in (shape * 2)[:2]]
-    bounded(*shape)
-    return [int(size) for size in shape]
+    rows = max(sizes[0], 0)
+    columns = max(sizes[-1], 0)
+    check_size(rows, columns)
+    return [int(rows), int(columns)]
 
 
 def _filled(value: Any) -> Callable[..., Array]:
-    return lambda *sizes: np.full(_sizes(*sizes), value)
+    """Make a function like `zeros`, which fills its result with this value."""
+    return lambda *sizes: np.full(_shape(*sizes), value)
 
 
 def _axis(dimension: Any) -> int:
+    """Convert MATLAB's dimension to NumPy's axis."""
     if scalar(dimension) not in (1, 2):
         raise ValueError("the dimension must be 1 or 2")
     return int(scalar(dimension)) - 1
 
 
 def _reduction(function: Callable[..., Any]) -> Callable[..., Array]:
+    """Make a function like `sum`, which by default works down columns, or along a single row."""
+
     def apply(value: Any, dimension: Any = None) -> Array:
-        if dimension is None:
-            flat = len(real(value)) == 1 or value.shape == (0, 0)
-            return function(real(value), axis=None if flat else 0, keepdims=True)
-        return function(real(value), axis=_axis(dimension), keepdims=True)
+        array = real(value)
+        if dimension is not None:
+            axis = _axis(dimension)
+        elif len(array) == 1 or array.shape == (0, 0):
+            axis = None
+        else:
+            axis = 0
+        return function(array, axis=axis, keepdims=True)
 
     return apply
 
 
-def _extreme(pair: np.ufunc) -> Callable[..., Array]:
-    return lambda a, b=None: _reduction(pair.reduce)(a) if b is None else _elementwise(pair)(a, b)
+def _extreme(of_two: np.ufunc) -> Callable[..., Array]:
+    """Make `max` or `min`, which reduces one argument and compares two."""
+
+    def apply(a: Any, b: Any = None) -> Array:
+        if b is None:
+            return _reduction(of_two.reduce)(a)
+        return _elementwise(of_two)(a, b)
+
+    return apply
+
+
+def _round(value: Any) -> Array:
+    """Round halves away from zero, as MATLAB does and NumPy does not."""
+    array = real(value)
+    return np.trunc(array + np.copysign(_JUST_BELOW_HALF, array))
 
 
 def _find(value: Any) -> Array:
+    """Return the positions of the nonzero entries, counted from 1 down the columns."""
     found = matrix(np.flatnonzero(real(value).ravel("F")) + 1)
     return found if len(value) == 1 else found.T
 
@@ -150,9 +195,9 @@ def _size(value: Any, dimension: Any = None) -> Array:
     return matrix(shape if dimension is None else shape[_axis(dimension)])
 
 
-def _repeat(value: Any, *sizes: Any) -> Array:
-    counts = _sizes(*sizes)
-    bounded(numeric(value).shape[0] * counts[0], value.shape[1] * counts[1])
+def _repmat(value: Any, *sizes: Any) -> Array:
+    counts = _shape(*sizes)
+    check_size(numeric(value).shape[0] * counts[0], value.shape[1] * counts[1])
     return np.tile(value, counts)
 
 
@@ -162,10 +207,13 @@ def _struct(*pairs: Any) -> dict[str, Any]:
     return dict(zip(pairs[::2], pairs[1::2], strict=True))
 
 
-_PLAIN = "abs exp sin cos tan atan atan2 floor ceil sign hypot isinf isnan isfinite deg2rad rad2deg"
+# These functions have the same names in NumPy.
+_ALWAYS_REAL = (
+    "abs exp sin cos tan atan atan2 floor ceil sign hypot isinf isnan isfinite deg2rad rad2deg"
+)
 _MAYBE_COMPLEX = "sqrt log log2 log10 asin acos"
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: _elementwise(getattr(np, name)) for name in _PLAIN.split()},
+    **{name: _elementwise(getattr(np, name)) for name in _ALWAYS_REAL.split()},
     **{name: _real_valued(getattr(np, name)) for name in _MAYBE_COMPLEX.split()},
     **{name: _reduction(getattr(np, name)) for name in ("sum", "prod", "any", "all")},
     **{name: _filled(math.inf) for name in ("Inf", "inf")},
@@ -173,7 +221,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sind": lambda x: np.sin(np.deg2rad(real(x))),
     "cosd": lambda x: np.cos(np.deg2rad(real(x))),
     "tand": lambda x: np.tan(np.deg2rad(real(x))),
-    "round": lambda x: np.trunc(real(x) + np.copysign(0.49999999999999994, real(x))),
+    "round": _round,
     "fix": _elementwise(np.trunc),
     "mod": _elementwise(lambda a, b: np.where(b == 0, a, np.mod(a, b))),
     "rem": _elementwise(np.fmod),
@@ -192,12 +240,13 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "length": lambda x: matrix(max(x.shape) if numeric(x).size else 0),
     "isempty": lambda x: matrix(numeric(x).size) == 0,
     "ismember": lambda a, b: np.isin(real(a), real(b)),
-    "repmat": _repeat,
+    "repmat": _repmat,
     "struct": _struct,
 }
 
 
 def _positions(index: Any, length: int, grow: bool = False) -> Array:
+    """Convert an index to positions from 0. They may pass `length` only if the array may grow."""
     if index is ALL:
         return np.arange(length)
     flat = numeric(index).ravel("F")
@@ -207,69 +256,103 @@ def _positions(index: Any, length: int, grow: bool = False) -> Array:
         raise ValueError("an index must be a whole number of at least 1")
     if flat.max(initial=0) > length and not grow:
         raise ValueError(f"index {flat.max():g} is beyond the last, {length}")
-    bounded(flat.max(initial=0))
+    check_size(flat.max(initial=0))
     return flat.astype(np.int64) - 1
 
 
 def extents(value: Any, count: int) -> tuple[int, ...]:
-    """What `end` means in each of `count` indices."""
+    """Return what `end` means in each of `count` indices."""
     if count not in (1, 2):
         raise ValueError("expected one or two indices")
     return numeric(value).shape if count == 2 else (numeric(value).size,)
 
 
 def select(value: Array, indices: list[Any]) -> Array:
-    """value(indices)"""
-    at = [_positions(*pair) for pair in zip(indices, extents(value, len(indices)), strict=True)]
-    if len(at) == 2:
-        bounded(len(at[0]), len(at[1]))
-        return value[np.ix_(*at)]
-    picked, index = value.ravel("F")[at[0]], indices[0]
+    """Evaluate `value(indices)`."""
+    lengths = extents(value, len(indices))
+    positions = [_positions(index, length) for index, length in zip(indices, lengths, strict=True)]
+    if len(positions) == 2:
+        rows, columns = positions
+        check_size(len(rows), len(columns))
+        return value[np.ix_(rows, columns)]
+
+    # A single index counts down the columns. MATLAB's rules for the result's shape follow.
+    index = indices[0]
+    picked = value.ravel("F")[positions[0]]
     if index is ALL:
         return picked[:, None]
-    if 1 in value.shape and value.size > 1 and 1 in index.shape:
-        return picked[None] if len(value) == 1 else picked[:, None]
+    is_vector = 1 in value.shape and value.size > 1
+    if is_vector and 1 in index.shape:
+        return _oriented_like(value, picked)
     if index.dtype == bool:
-        return picked[None] if len(index) == 1 else picked[:, None]
+        return _oriented_like(index, picked)
     return picked.reshape(index.shape, order="F")
 
 
+def _oriented_like(model: Array, entries: Array) -> Array:
+    """Return the entries as a row if `model` is a row, and else as a column."""
+    return entries[None] if len(model) == 1 else entries[:, None]
+
+
 def delete(value: Array, indices: list[Any]) -> Array:
-    """value(indices) = []"""
-    sizes = extents(value, len(indices))
+    """Return a copy of `value` after `value(indices) = []`."""
+    lengths = extents(value, len(indices))
     if len(indices) == 1 and 1 in value.shape:
-        return np.delete(value, _positions(indices[0], sizes[0]), axis=int(len(value) == 1))
+        axis = 1 if len(value) == 1 else 0
+        return np.delete(value, _positions(indices[0], lengths[0]), axis=axis)
     if len(indices) == 1 or not any(index is ALL for index in indices):
         raise ValueError("only whole rows or columns can be deleted")
     axis = 0 if indices[1] is ALL else 1
-    return np.delete(value, _positions(indices[axis], sizes[axis]), axis=axis)
+    return np.delete(value, _positions(indices[axis], lengths[axis]), axis=axis)
 
 
 def assign(value: Array, indices: list[Any], new: Any) -> Array:
-    """A copy of `value` with value(indices) = new, grown with zeros if need be."""
-    sizes, new = extents(value, len(indices)), numeric(new)
-    if value.shape == (0, 0) and len(indices) == 2:  # colons take their extent from `new`
-        both = all(index is ALL for index in indices) or 1 not in new.shape
-        sizes = new.shape if both else (new.size, new.size)
-    at = [_positions(i, size, grow=True) for i, size in zip(indices, sizes, strict=True)]
-    counts = [len(positions) for positions in at]
-    bounded(*counts)
-    fits = [n for n in counts if n != 1] == [n for n in new.shape if n != 1]
-    if not (fits or new.size == 1 or (len(at) == 1 and new.size == counts[0])):
+    """Return a copy of `value` after `value(indices) = new`, grown with zeros if need be."""
+    lengths = extents(value, len(indices))
+    new = numeric(new)
+    if value.shape == (0, 0) and len(indices) == 2:  # Colons then take their extent from `new`.
+        keeps_shape = all(index is ALL for index in indices) or 1 not in new.shape
+        lengths = new.shape if keeps_shape else (new.size, new.size)
+    positions = [
+        _positions(index, length, grow=True) for index, length in zip(indices, lengths, strict=True)
+    ]
+    counts = [len(along_axis) for along_axis in positions]
+    check_size(*counts)
+    if not _fits(new, counts):
         raise ValueError(f"cannot put values of shape {new.shape} in places of shape {counts}")
     if 0 in counts:
         return value
-    if len(at) == 2:
-        rows, cols = np.ix_(*at)
-    elif at[0].max() < value.size:
-        cols, rows = np.divmod(at[0], len(value))
-    elif len(value) <= 1 or value.shape[1] == 1:
-        rows, cols = (0 * at[0], at[0]) if len(value) <= 1 else (at[0], 0 * at[0])
-    else:
-        raise ValueError("a matrix cannot grow by a single index")
-    shape = max(len(value), int(rows.max()) + 1), max(value.shape[1], int(cols.max()) + 1)
-    bounded(*shape)
-    result = np.zeros(shape, np.result_type(value, new) if value.size else new.dtype)
-    result[: len(value), : value.shape[1]] = value
-    result[rows, cols] = new.item() if new.size == 1 else new.reshape(counts, order="F")
+
+    rows, columns = _rows_and_columns(value, positions)
+    old_height, old_width = value.shape
+    height = max(old_height, int(rows.max()) + 1)
+    width = max(old_width, int(columns.max()) + 1)
+    check_size(height, width)
+    result = np.zeros((height, width), np.result_type(value, new) if value.size else new.dtype)
+    result[:old_height, :old_width] = value
+    result[rows, columns] = new.item() if new.size == 1 else new.reshape(counts, order="F")
     return result
+
+
+def _fits(new: Array, counts: list[int]) -> bool:
+    """Tell whether `new` can fill a selection with `counts` positions along each index."""
+    if new.size == 1:
+        return True
+    if len(counts) == 1:
+        return new.size == counts[0]
+    return [n for n in counts if n != 1] == [n for n in new.shape if n != 1]
+
+
+def _rows_and_columns(value: Array, positions: list[Array]) -> tuple[Array, ...]:
+    """Return the rows and columns that an assignment writes to, which may lie outside `value`."""
+    if len(positions) == 2:
+        return np.ix_(*positions)
+    (linear,) = positions
+    if linear.max() < value.size:
+        columns, rows = np.divmod(linear, len(value))
+        return rows, columns
+    if len(value) <= 1:  # A row, or an empty matrix, grows to the right.
+        return np.zeros_like(linear), linear
+    if value.shape[1] == 1:
+        return linear, np.zeros_like(linear)
+    raise ValueError("a matrix cannot grow by a single index")
