@@ -85,6 +85,13 @@ def test_flows_of_a_solved_version_1_case(multipliers):
     )
 
 
+@pytest.mark.parametrize("end", ["}", " }", ";}", "\n}", ",}"])
+def test_the_last_name_is_kept_however_its_row_ends(tmp_path, end):
+    (tmp_path / "a.m").write_text(five_bus_text() + "mpc.bus_name = {'A';'B';'C';'D';'E'" + end)
+    names = qbt.load_case(tmp_path / "a.m").names()
+    assert names == {10: "A", 20: "B", 35: "C", 40: "D", 400: "E"}
+
+
 def test_names_and_identifiers(tmp_path):
     (tmp_path / "a.m").write_text(five_bus_text() + "mpc.bus_name = {'A\x1b ';'B';'';'D';'E'};\n")
     names = np.array(["A", "B", "", "D", "E"], object)

@@ -22,7 +22,6 @@ _OPERATOR = re.compile(r"\|\||&&|[=~!<>]=|\.[*/]|[-+*/<>&|:]")
 _ROW_END = r"(?:;[ \t]*\n?|\n|%[^\n]*\n)"
 _PLAIN_ROW = re.compile(r"([-+0-9.eE \t,]*+)" + _ROW_END)
 _NAME_ROW = re.compile(r"[ \t]*+'((?:[^'\n]|'')*+)'[ \t]*+" + _ROW_END)
-_NAME_ROWS = re.compile(r"(?:[ \t]*+'(?:[^'\n]|'')*+'[ \t]*+" + _ROW_END + ")++")
 _EMPTY_CELL = re.compile(r"(?:^|,)[ \t]*,")
 
 # The binary operators, from the loosest to the tightest. Powers are parsed with the signs.
@@ -326,12 +325,14 @@ class Parser:
 
     def _name_rows(self) -> list[Node]:
         """Take consecutive rows that hold one text each, as at most one node."""
-        match = _NAME_ROWS.match(self.text, self.offset)
-        if match is None:
-            return []
-        names = tuple(name.replace("''", "'") for name in _NAME_ROW.findall(match[0]))
-        self.offset = match.end()
-        return [Node("names", match.start(), names)]
+        # One possessive pattern for the whole run would be wrong in Python 3.11.2, whose
+        # matcher keeps the part of a last row that fails to match.
+        start = self.offset
+        names = []
+        while match := _NAME_ROW.match(self.text, self.offset):
+            names.append(match[1].replace("''", "'"))
+            self.offset = match.end()
+        return [Node("names", start, tuple(names))] if names else []
 
     def _plain_rows(self) -> list[Node]:
         """Take consecutive rows of equal width that hold nothing but numbers, as at most one node.
