@@ -34,10 +34,8 @@ def test_products(race, record, benchmark, product, title):
         ("the paper's dense H", baselines.DenseHessian(H.toarray()), 100),
     ]
     rivals = [(name, partial(getattr(route, product), X, Y), goal) for name, route, goal in routes]
-    work, ours = (
-        f"{title}, case118 SM, 72 columns",
-        getattr(qbt.lift(grid, about="flat").hessian, product),
-    )
+    work = f"{title}, case118 SM, 72 columns"
+    ours = getattr(qbt.lift(grid, about="flat").hessian, product)
     found, *others = race(work, lambda: ours(X, Y), *rivals, rounds=4, repeats=20)
     assert all(close(found, wanted) for wanted in others)
     fill = best(lambda: np.full(found.shape, 1.0), 100)
@@ -46,16 +44,20 @@ def test_products(race, record, benchmark, product, title):
 
 def test_projection_rate(race, benchmark):
     """The structure needs r(r + 1)/2 pairs on the ω, s and c rows, each against r columns."""
-    system, r = qbt.lift(study.grid("case_ACTIVSg10k", "sm")), 40
+    system = qbt.lift(study.grid("case_ACTIVSg10k", "sm"))
+    r = 40
     W, V = np.random.default_rng(0).standard_normal((2, len(system.B), r))
-    needed, square = 2 * (3 * len(W) // 4) * r * r * (r + 1) // 2, np.ones((1000, 1000))
+    rows = 3 * len(W) // 4
+    pairs = r * (r + 1) // 2
+    operations = 2 * rows * pairs * r
+    square = np.ones((1000, 1000))
     found, _ = race(
         "WᵀH(V⊗V), order 40, 10,000 buses",
         lambda: system.hessian.project(W, V),
         ("as many operations at the matrix-product rate", lambda: square @ square, 0.5),
         rounds=20,
         repeats=2,
-        scale=needed / 2e9,
+        scale=operations / (2 * len(square) ** 3),
     )
     assert close(found[:, :r], W.T @ system.hessian.apply(V[:, :1], V))
 
@@ -79,15 +81,17 @@ def test_sparse_projection(race):
 
 def test_kernels_against_the_machine(record):
     """A kernel that seems to beat the machine has its work counted wrongly."""
-    square, long = np.ones((1000, 1000)), np.ones((2, 50_000_000))
+    square = np.ones((1000, 1000))
+    source, copy = np.ones((2, 50_000_000))
     with serial_blas():
-        rate = 2e9 / best(lambda: square @ square)
-    bandwidth = 8e8 / best(lambda: np.copyto(*long))
+        rate = 2 * len(square) ** 3 / best(lambda: square @ square)
+    bandwidth = (source.nbytes + copy.nbytes) / best(lambda: np.copyto(copy, source))
     record("a matrix product of 1 GFLOP, one thread", 1e9 / rate, "copying 1 GB", 1e9 / bandwidth)
     system = study.system(study.grid("case_ACTIVSg10k", "en"))
     models = {"full model, 10,000 buses": system}
     for order, form in itertools.product((40, 100), ("quadratic", "sampled")):
         models[f"{form} form, order {order}"] = qbt.reduce(system, order, form=form)
+    calls = 50  # in one compiled loop, so that Python's overhead does not count
     for (name, model), batch in itertools.product(models.items(), (1, 24)):
         if model is system:
             work = 4 * system.linear.coupling.lu.entries
@@ -98,7 +102,7 @@ def test_kernels_against_the_machine(record):
         X = np.zeros((batch, len(model.restrict(None))))
         arguments = model.compiled(batch), X, np.zeros((batch, 3)), X.copy()
         with serial_blas():
-            seconds = best(partial(repeated, 50, *arguments)) / 50 / batch
+            seconds = best(partial(repeated, calls, *arguments)) / calls / batch
         title = f"right-hand side, {name}, {batch} at a time"
         record(title, seconds, "its operations at the matrix-product rate", 2 * work / rate)
         assert 2 * work / rate < 1.5 * seconds
@@ -115,7 +119,7 @@ def test_hot_loops_are_vectorised():
     from qbt._jit import OPTIONS
     from qbt.grid.classical import _hessian_kernels, _swing_kernels
     from qbt.grid.reduced import _reduced_kernels
-    from qbt.linalg import _sparse_kernels
+    from qbt.linalg import _dense_kernels, _sparse_kernels
     from qbt.simulation import _runge_kutta_kernels
     from qbt.systems import _tensor_kernels
 
@@ -127,8 +131,8 @@ def test_hot_loops_are_vectorised():
         (_hessian_kernels._mode2_lower, (T, T, T, v, 0, 0, M, Q)),
         (_tensor_kernels.add_pairs, (v, v, 1.0, v)),
         (_tensor_kernels._pair_rows, (T, T, 0, 0, 1.0, v)),
-        (_tensor_kernels._multiply_one, (v, M, v)),
-        (_tensor_kernels._multiply_two, (M, M, M)),
+        (_dense_kernels._multiply_one, (v, M, v)),
+        (_dense_kernels._multiply_two, (M, M, M)),
         (_swing_kernels._phasors, (v, v)),
         (_swing_kernels.rest_of_phasors, (v, v, v)),
         (_reduced_kernels._quadratic_features, (v, v, M, v, M)),
@@ -138,10 +142,8 @@ def test_hot_loops_are_vectorised():
         (_runge_kutta_kernels._error, (v, v, T, 0, 1.0, 1.0, 1.0)),
     ]
     for kernel, arguments in calls:
-        fresh, signature = (
-            numba.njit(**OPTIONS)(kernel.py_func),
-            tuple(map(numba.typeof, arguments)),
-        )
+        fresh = numba.njit(**OPTIONS)(kernel.py_func)
+        signature = tuple(map(numba.typeof, arguments))
         fresh.compile(signature)
         code = fresh.inspect_llvm(signature)
         assert re.search(r"fmul[a-z ]* <\d+ x double>", code), kernel.__name__

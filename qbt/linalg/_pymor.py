@@ -24,16 +24,25 @@ with host_left_alone():
     from pymor.solvers.matrix_equations.interface import LyapunovSolver, LyapunovSolverLR
     from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-MAX_STEPS = 3000
+MAX_STEPS = 3000  # solves; it ends an iteration that stagnates, as on a barely damped system
 _DIVERGED = 1e30  # growth of the residual; non-normal systems pass 1e10 and still converge
+_POD_NOISE = 1e-13  # a singular value below this share of the largest is rounding error
 
 
-class _Enough(Exception):
-    """Ends pyMOR's iteration early, with all its columns handed over."""
+class _EarlyStop(Exception):
+    """Ends pyMOR's iteration early, when all its columns have been handed over."""
+
+    def __init__(self, residual_norm: float) -> None:
+        super().__init__(residual_norm)
+        self.residual_norm = residual_norm
 
 
 class ShiftedOperator(Operator):
-    """scale · A + shift · I, or the same with Aᵀ, without a matrix."""
+    """The pyMOR operator scale · A + shift · I, or the same with Aᵀ, without a matrix.
+
+    `factorize(σ)` gives the solve with A − σI, and is `A.factorize` by default. pyMOR copies an
+    operator by reading the attributes that are named like its arguments.
+    """
 
     linear = True
 
@@ -46,23 +55,25 @@ class ShiftedOperator(Operator):
         factorize: Callable[[complex], Solve] | None = None,
         name: str | None = None,
     ) -> None:
-        self.A, self.shift, self.transpose, self.scale = A, shift, transpose, scale
-        self.factorize, self.name, self.solver = factorize, name, None
+        self.A = A
+        self.shift = shift
+        self.transpose = transpose
+        self.scale = scale
+        self.factorize = factorize
+        self.name = name
+        self.solver = None
         self.source = self.range = NumpyVectorSpace(A.shape[0])
         self._solve: Solve | None = None
 
     def apply(self, U: Any, mu: Any = None) -> Any:
         X = U.to_numpy()
-        return self.range.from_numpy(
-            self.scale * self.A.product(X, self.transpose) + self.shift * X
-        )
+        product = self.scale * self.A.product(X, self.transpose) + self.shift * X
+        return self.range.from_numpy(product)
 
     def __add__(self, other: Any) -> Any:
-        """ADI adds p·I at each step; pyMOR's general way to that costs more than a small solve."""
-        if isinstance(other, LincombOperator) and not other.parametric:
-            (term, *rest), coefficient = other.operators, other.coefficients[0]
-            if isinstance(term, IdentityOperator) and not rest:
-                return self._assemble_lincomb([self], [1.0], coefficient)
+        """Add ADI's p · I directly, since pyMOR's general way costs more than a small solve."""
+        if _is_multiple_of_identity(other):
+            return self._assemble_lincomb([self], [1.0], identity_shift=other.coefficients[0])
         return super().__add__(other)
 
     def apply_adjoint(self, V: Any, mu: Any = None) -> Any:
@@ -75,26 +86,46 @@ class ShiftedOperator(Operator):
         identity_shift: complex = 0.0,
         name: str | None = None,
     ) -> Any:
+        """Return c · self + identity_shift · I, or None to leave any other sum to pyMOR."""
         if len(operators) != 1 or coefficients[0] == 0:
             return None
-        scale, shift = coefficients[0] * self.scale, coefficients[0] * self.shift + identity_shift
-        return ShiftedOperator(self.A, shift, self.transpose, scale, self.factorize, name)
+        coefficient = coefficients[0]
+        return ShiftedOperator(
+            self.A,
+            shift=coefficient * self.shift + identity_shift,
+            transpose=self.transpose,
+            scale=coefficient * self.scale,
+            factorize=self.factorize,
+            name=name,
+        )
 
     def _inverse(self, B: Array, transpose: bool) -> Array:
+        """Solve with scale · A + shift · I or its transpose, which is factorized on first use."""
         if self._solve is None:
-            self._solve = (self.factorize or self.A.factorize)(-self.shift / self.scale)
+            factorize = self.factorize or self.A.factorize
+            self._solve = factorize(-self.shift / self.scale)
         X = self._solve(B, transpose)
-        if not (np.iscomplexobj(B) or np.imag(self.shift) or np.imag(self.scale)):
+        is_complex = np.iscomplexobj(B) or np.imag(self.shift) or np.imag(self.scale)
+        if not is_complex:
             X = X.real.copy()
         return X if self.scale == 1 else X / self.scale
 
     def _apply_inverse(self, V: Any, mu: Any, initial_guess: Any) -> tuple[Any, dict[str, Any]]:
-        return self.source.from_numpy(self._inverse(V.to_numpy(), self.transpose)), {}
+        X = self._inverse(V.to_numpy(), self.transpose)
+        return self.source.from_numpy(X), {}
 
     def _apply_inverse_adjoint(self, U: Any, mu: Any, initial_guess: Any) -> tuple[Any, Any]:
-        return self.range.from_numpy(
-            self._inverse(U.to_numpy().conj(), not self.transpose).conj()
-        ), {}
+        X = self._inverse(U.to_numpy().conj(), not self.transpose).conj()
+        return self.range.from_numpy(X), {}
+
+
+def _is_multiple_of_identity(operator: Any) -> bool:
+    return (
+        isinstance(operator, LincombOperator)
+        and not operator.parametric
+        and len(operator.operators) == 1
+        and isinstance(operator.operators[0], IdentityOperator)
+    )
 
 
 class _StreamingADI(ADILyapunovSolver):
@@ -105,18 +136,24 @@ class _StreamingADI(ADILyapunovSolver):
 
     logger = dummy_logger
 
-    def __init__(self, adi_tol: float, cycle: Array, take: Callable[[Array], None]) -> None:
+    def __init__(self, adi_tol: float, cycle: Array, collect: Callable[[Array], None]) -> None:
         super().__init__(
-            adi_tol=adi_tol, adi_maxiter=10 * MAX_STEPS, adi_shifts="projection_shifts"
+            adi_tol=adi_tol,
+            adi_maxiter=10 * MAX_STEPS,  # out of reach, as pyMOR would only log that it gave up
+            adi_shifts="projection_shifts",
         )
         self.shifted_system_solver = None  # as an argument, None would mean the host's default
-        self.cycle, self.take, self._step = cycle, take, 0
+        self.cycle = cycle
+        self.collect = collect
+        self._step = 0
 
     def projection_shifts_init(self, A: Any, E: Any, B: Any) -> Array:
+        """Give pyMOR a single shift, so that it asks for more after each step."""
         return self.cycle[:1]
 
     def projection_shifts(self, A: Any, E: Any, V: Any, Z: Any, prev_shifts: Array) -> Array:
-        self.take(Z.to_numpy())
+        """Take the new columns out of pyMOR's factor Z, and give it the next shift."""
+        self.collect(Z.to_numpy())
         del Z[:]
         self._step += 1
         return self.cycle[[self._step % len(self.cycle)]]
@@ -129,49 +166,59 @@ def adi(
     B: Array,
     transpose: bool,
     tol: float,
-    take: Callable[[Array], None],
+    collect: Callable[[Array], None],
     enough: tuple[int, float] = (0, 0.0),
 ) -> float:
-    """Pass the columns of a low-rank solution to `take`, as they come.
+    """Solve (A − αI) P + P (A − αI)ᵀ + B Bᵀ = 0 by low-rank ADI, on a cycle of `shifts`.
 
-    `enough` is a number of solves, and the residual that will do after those.
-    The result is the Frobenius norm of the residual if it stops there, and else zero.
+    The columns of P's factor are passed to `collect` as they come. The other arguments are those
+    of `Lyapunov.solve`. The result is the Frobenius norm of the residual if `enough` stops the
+    iteration early, and zero if it reaches `tol`.
     """
-    steps, size = 0, np.linalg.norm(B)
+    enough_solves, enough_residual = enough
+    source_norm = np.linalg.norm(B)
+    solves = 0
 
-    def factorize(sigma: complex) -> Solve:
-        solve = shifts.solves[int(np.argmin(abs(alpha - shifts.values - sigma)))]
+    def check_progress(W: Array) -> None:
+        """Stop if the residual W Wᵀ will do or is hopeless. pyMOR would only log a failure."""
+        nonlocal solves
+        solves += 1
+        residual = (np.linalg.norm(W) / source_norm) ** 2
+        if solves > enough_solves and residual < enough_residual:
+            raise _EarlyStop(float(np.linalg.norm(W.T @ W)))
+        if solves > MAX_STEPS or not residual < _DIVERGED:
+            raise ConvergenceError(
+                f"ADI did not converge: its residual is {residual:.1e} after "
+                f"{solves} solves. The system is unstable or barely damped; try an alpha "
+                f'above {alpha:g}, or solver="dense"'
+            )
 
-        def watched(W: Array, transpose: bool) -> Array:  # pyMOR would only log a failure
-            nonlocal steps
-            steps += 1
-            residual = (np.linalg.norm(W) / size) ** 2
-            if steps > enough[0] and residual < enough[1]:
-                raise _Enough(np.linalg.norm(W.T @ W))
-            if steps > MAX_STEPS or not residual < _DIVERGED:
-                raise ConvergenceError(
-                    f"ADI did not converge: its residual is {residual:.1e} after "
-                    f"{steps} solves. The system is unstable or barely damped; try an alpha "
-                    f'above {alpha:g}, or solver="dense"'
-                )
-            return solve(W, transpose)
+    def stored_factorization(sigma: complex) -> Solve:
+        nearest = int(np.argmin(abs(alpha - shifts.values - sigma)))
 
-        return watched
+        def solve(W: Array, transpose: bool) -> Array:
+            check_progress(W)  # ADI solves with the factor of its residual
+            return shifts.solves[nearest](W, transpose)
 
-    operator = ShiftedOperator(A, -alpha, transpose, factorize=factorize)
-    equation = LyapunovEquation(operator, None, operator.source.from_numpy(B))
+        return solve
+
+    operator = ShiftedOperator(A, -alpha, transpose, factorize=stored_factorization)
     try:
-        _StreamingADI(tol, shifts.values, take).solve(equation)
-    except _Enough as early:
-        return float(early.args[0])
+        _StreamingADI(tol, shifts.values, collect).solve(_equation(operator, B))
+    except _EarlyStop as stop:
+        return stop.residual_norm
     return 0.0
 
 
 def other_solver(
-    solver: Any, A: StateMatrix, alpha: float, B: Array, transpose: bool, tol: float
+    solver: Any, A: StateMatrix, alpha: float, B: Array, transpose: bool, allowed_residual: float
 ) -> Array:
-    """A factor from the user's pyMOR solver, or from the dense one for "dense"."""
-    solver = ScipyLyapunovSolver() if isinstance(solver, str) else solver
+    """Return a factor of P from the user's pyMOR solver, or from the dense one for "dense".
+
+    A dense solution is refined if its factor's relative residual is above `allowed_residual`.
+    """
+    if isinstance(solver, str):
+        solver = ScipyLyapunovSolver()
     if not isinstance(solver, LyapunovSolver | LyapunovSolverLR):
         raise InputError('solver must be "auto", "adi", "dense" or a Lyapunov solver of pyMOR')
     if isinstance(solver, ADILyapunovSolver):
@@ -179,31 +226,39 @@ def other_solver(
     else:
         matrix = A.dense() - alpha * np.eye(len(B))
         operator = NumpyMatrixOperator(matrix.T if transpose else matrix)
-    solution = solver.solve(LyapunovEquation(operator, None, operator.source.from_numpy(B)))
+    solution = solver.solve(_equation(operator, B))
     if isinstance(solver, LyapunovSolverLR):
         return solution.to_numpy()
-    return _refined_factor(operator.matrix, B @ B.T, solution, tol)
+    return _refined_factor(operator.matrix, B @ B.T, solution, allowed_residual)
 
 
-def _refined_factor(A: Array, source: Array, P: Array, tol: float) -> Array:
-    """A small α leaves a dense solution slightly indefinite, and its factor then has a far larger
-    residual than it has. One step of iterative refinement mostly cures that.
+def _equation(operator: Any, B: Array) -> Any:
+    """Return pyMOR's form of F P + P Fᵀ + B Bᵀ = 0, where F is the operator."""
+    return LyapunovEquation(operator, None, operator.source.from_numpy(B))
+
+
+def _refined_factor(A: Array, source: Array, P: Array, allowed_residual: float) -> Array:
+    """Return a factor of the dense solution P of A P + P Aᵀ + source = 0.
+
+    A small α leaves P slightly indefinite, and its factor then has a far larger residual than P
+    has. One step of iterative refinement mostly cures that.
     """
 
     def residual(X: Array) -> Array:
         return A @ X + X @ A.T + source
 
-    def size(Z: Array) -> float:
+    def residual_norm(Z: Array) -> float:
         return float(np.linalg.norm(residual(Z @ Z.T)))
 
-    if size(plain := square_root(P)) <= 30 * tol * np.linalg.norm(source):
-        return plain
+    unrefined = square_root(P)
+    if residual_norm(unrefined) <= allowed_residual * np.linalg.norm(source):
+        return unrefined
     correction = scipy.linalg.solve_continuous_lyapunov(A, -residual(P))
-    return min(plain, square_root(P + correction), key=size)
+    return min(unrefined, square_root(P + correction), key=residual_norm)
 
 
 def proper_modes(snapshots: Array) -> tuple[Array, Array]:
-    """The POD modes and singular values, down to rounding error."""
+    """Return the POD modes of the snapshots' columns and their singular values, above rounding."""
     modes, values, _ = scipy.linalg.svd(snapshots, full_matrices=False, lapack_driver="gesvd")
-    keep = values >= 1e-13 * values[0]
-    return modes[:, keep], values[keep]
+    kept = values >= _POD_NOISE * values[0]
+    return modes[:, kept], values[kept]

@@ -1,4 +1,8 @@
-"""Triangular solves and selected inversion with the factors of a complex sparse LU."""
+"""Elimination, triangular solves and selected inversion for a complex sparse LU.
+
+Several right-hand sides are solved together as a panel. One row of a panel holds `PANEL` real
+parts and then `PANEL` imaginary parts, so that an update is a few vector instructions.
+"""
 
 from typing import Any, NamedTuple
 
@@ -14,7 +18,7 @@ from qbt.linalg._dense_kernels import aligned
 #: Kernels pass constants as np.bool_: Numba would compile once more for each literal.
 Flag = bool | np.bool_
 
-PANEL = 8  # right-hand sides solved together, as 8 real parts and then 8 imaginary ones
+PANEL = 8  # right-hand sides in a panel: eight doubles fill a cache line and the widest register
 
 
 class Triangle(NamedTuple):
@@ -33,6 +37,7 @@ class Sandwich(NamedTuple):
     """The matrix diag(diagonal) + Σₜᵤ diag(left[t]) K⁻¹[exits[t], entries[u]] diag(right[u]).
 
     K = lower · diag(1 / pivots) · upper, with rows and columns in the order of elimination.
+    A vector is scattered to K's rows `entries`, and the solution is gathered from its `exits`.
     """
 
     lower: Triangle
@@ -47,6 +52,7 @@ class Sandwich(NamedTuple):
 
 @kernel
 def _sweep(triangle: Triangle, transpose: Flag, x: Array) -> None:
+    """Solve with a unit triangle or its transpose, in place on the vector x."""
     target, source, value = triangle
     if transpose:
         for e in range(len(value) - 1, -1, -1):
@@ -58,7 +64,7 @@ def _sweep(triangle: Triangle, transpose: Flag, x: Array) -> None:
 
 @kernel
 def apply_vector(S: Sandwich, transpose: Flag, z: Array, x: Array, out: Array) -> None:
-    """out = S z or Sᵀ z, with work space x."""
+    """Set out = S z or Sᵀ z. The work space x has one entry for each row of K."""
     inward, entries = (S.left, S.exits) if transpose else (S.right, S.entries)
     outward, exits = (S.right, S.entries) if transpose else (S.left, S.exits)
     x[:] = 0
@@ -76,35 +82,48 @@ def apply_vector(S: Sandwich, transpose: Flag, z: Array, x: Array, out: Array) -
             out[i] += outward[t, i] * x[exits[t, i]]
 
 
+def _row_pointers(context: Any, builder: Any, array_type: Any, array: Any, row: Any) -> list[Any]:
+    """Emit pointers to the real half and the imaginary half of a panel's row."""
+    data = context.make_array(array_type)(context, builder, array).data
+    halves = builder.bitcast(data, ir.VectorType(ir.DoubleType(), PANEL).as_pointer())
+    first = builder.add(row, row)
+    return [builder.gep(halves, [builder.add(first, row.type(half))]) for half in (0, 1)]
+
+
+def _broadcast(builder: Any, scalar: Any) -> Any:
+    """Emit a vector of `PANEL` copies of a scalar."""
+    int32 = ir.IntType(32)
+    empty = ir.Constant(ir.VectorType(ir.DoubleType(), PANEL), ir.Undefined)
+    vector = builder.insert_element(empty, scalar, int32(0))
+    all_from_first = ir.Constant(ir.VectorType(int32, PANEL), [0] * PANEL)
+    return builder.shuffle_vector(vector, vector, all_from_first)
+
+
 @intrinsic
 def add_row(_: Any, x: Any, target: Any, y: Any, source: Any, weight: Any, keep: Any) -> Any:
-    """x[target] = keep · x[target] + weight · y[source] on panels, in vector instructions.
+    """Set x[target] = keep · x[target] + weight · y[source] on panels, in vector instructions.
 
     Numba unrolls so short a loop before it would vectorise it, and leaves it scalar.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        vector, zero = ir.VectorType(ir.DoubleType(), PANEL), ir.Constant(ir.IntType(32), 0)
+        x_array, x_row, y_array, y_row, weight_value, keep_value = arguments
+        x_real, x_imag = _row_pointers(context, builder, signature.args[0], x_array, x_row)
+        y_pointers = _row_pointers(context, builder, signature.args[2], y_array, y_row)
+        weight_real = _broadcast(builder, builder.extract_value(weight_value, 0))
+        weight_imag = _broadcast(builder, builder.extract_value(weight_value, 1))
+        y_real, y_imag = (builder.load(pointer, align=8) for pointer in y_pointers)
+        fused = ("contract",)  # lets LLVM fuse a product and a sum
 
-        def halves(k: int) -> list[Any]:
-            data = context.make_array(signature.args[k])(context, builder, arguments[k]).data
-            panels, row = builder.bitcast(data, vector.as_pointer()), arguments[k + 1]
-            first = builder.add(row, row)
-            return [builder.gep(panels, [builder.add(first, row.type(half))]) for half in (0, 1)]
+        def update(pointer: Any, same_part: Any, combine: Any, other_part: Any) -> None:
+            value = builder.fmul(builder.load(pointer, align=8), _broadcast(builder, keep_value))
+            direct = builder.fmul(weight_real, same_part, flags=fused)
+            value = builder.fadd(value, direct, flags=fused)
+            crossed = builder.fmul(weight_imag, other_part, flags=fused)
+            builder.store(combine(value, crossed, flags=fused), pointer, align=8)
 
-        def spread(scalar: Any) -> Any:
-            one = builder.insert_element(ir.Constant(vector, ir.Undefined), scalar, zero)
-            batch = ir.Constant(ir.VectorType(zero.type, PANEL), [0] * PANEL)
-            return builder.shuffle_vector(one, one, batch)
-
-        a, b = (spread(builder.extract_value(arguments[4], part)) for part in (0, 1))
-        real, imag = (builder.load(half, align=8) for half in halves(2))
-        terms, fused = ((real, builder.fsub, imag), (imag, builder.fadd, real)), ("contract",)
-        for half, (same, combine, other) in zip(halves(0), terms, strict=True):
-            value = builder.fmul(builder.load(half, align=8), spread(arguments[5]))
-            value = builder.fadd(value, builder.fmul(a, same, flags=fused), flags=fused)
-            value = combine(value, builder.fmul(b, other, flags=fused), flags=fused)
-            builder.store(value, half, align=8)
+        update(x_real, y_real, builder.fsub, y_imag)
+        update(x_imag, y_imag, builder.fadd, y_real)
 
     return types.void(x, types.int64, y, types.int64, types.complex128, types.float64), generate
 
@@ -115,33 +134,42 @@ def prefetch(_: Any, x: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), byte)
-        builder.call(function, [address, word(1), word(3), word(1)])
+        pointer = ir.IntType(8).as_pointer()
+        int32 = ir.IntType(32)
+        function_type = ir.FunctionType(ir.VoidType(), [pointer, int32, int32, int32])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], function_type)
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), pointer)
+        for_writing = int32(1)
+        highest_locality = int32(3)
+        data_cache = int32(1)
+        builder.call(function, [address, for_writing, highest_locality, data_cache])
 
     return types.void(x, types.int64), generate
 
 
 @kernel
 def _sweep_panels(triangle: Triangle, transpose: Flag, x: Array, panels: int) -> None:
+    """Do what `_sweep` does on several panels, whose rows for one node follow each other in x."""
     target, source, value = triangle
     if transpose:
         for e in range(len(value) - 1, -1, -1):
-            to, start, weight = source[e] * panels, target[e] * panels, -value[e]
+            written = source[e] * panels
+            read = target[e] * panels
+            weight = -value[e]
             for p in range(panels):
-                add_row(x, to + p, x, start + p, weight, 1.0)
+                add_row(x, written + p, x, read + p, weight, 1.0)
     else:
         for e in range(len(value)):
-            to, start, weight = target[e] * panels, source[e] * panels, -value[e]
+            written = target[e] * panels
+            read = source[e] * panels
+            weight = -value[e]
             for p in range(panels):
-                add_row(x, to + p, x, start + p, weight, 1.0)
+                add_row(x, written + p, x, read + p, weight, 1.0)
 
 
 @kernel
 def solve_panels(S: Sandwich, transpose: Flag, x: Array) -> None:
-    """x = K⁻¹ x or K⁻ᵀ x. Each node has the same number of rows in x, one for each panel."""
+    """Set x = K⁻¹ x or K⁻ᵀ x. Each node has one row in x for each panel."""
     panels = len(x) // len(S.pivots)
     _sweep_panels(S.upper if transpose else S.lower, transpose, x, panels)
     for i, pivot in enumerate(S.pivots):
@@ -152,17 +180,20 @@ def solve_panels(S: Sandwich, transpose: Flag, x: Array) -> None:
 
 @kernel
 def apply_panels(S: Sandwich, transpose: bool, Z: Array, out: Array) -> None:
-    """`apply_vector` on each row of Z."""
+    """Do what `apply_vector` does for each row of Z, one panel at a time."""
     inward, entries = (S.left, S.exits) if transpose else (S.right, S.entries)
     outward, exits = (S.right, S.entries) if transpose else (S.left, S.exits)
-    x, z = aligned(len(S.pivots), 2 * PANEL), aligned(Z.shape[1], 2 * PANEL)
+    x = aligned(len(S.pivots), 2 * PANEL)
+    z = aligned(Z.shape[1], 2 * PANEL)
     for first in range(0, len(Z), PANEL):
         width = min(PANEL, len(Z) - first)
         if first:
             x[:] = 0.0  # the columns are independent, so stale ones in z do no harm
         for i in range(len(z)):
             for k in range(width):
-                z[i, k], z[i, PANEL + k] = Z[first + k, i].real, Z[first + k, i].imag
+                value = Z[first + k, i]
+                z[i, k] = value.real
+                z[i, PANEL + k] = value.imag
         for i in range(len(z)):
             for t in range(len(inward)):
                 add_row(x, entries[t, i], z, i, inward[t, i], 1.0)
@@ -178,21 +209,24 @@ def apply_panels(S: Sandwich, transpose: bool, Z: Array, out: Array) -> None:
 
 @kernel
 def filled_pattern(starts: Array, columns: Array) -> tuple[Array, Array]:
-    """Close a strictly lower pattern, given by rows, under elimination; return it by rows."""
+    """Add the fill of elimination to a strictly lower pattern. Both are in CSR form.
+
+    Row i of the factor holds every node on the paths up the elimination tree from its entries to i.
+    """
     n = len(starts) - 1
-    parent, mark = np.full(n, -1), np.full(n, -1)
-    filled_starts, filled, count = (
-        np.zeros(n + 1, np.int64),
-        np.empty(len(columns) + n, np.int64),
-        0,
-    )
+    parent = np.full(n, -1)
+    last_visitor = np.full(n, -1)  # the latest row whose paths passed each node
+    filled_starts = np.zeros(n + 1, np.int64)
+    filled = np.empty(len(columns) + n, np.int64)
+    count = 0
     for i in range(n):
-        if count + i > len(filled):
+        if count + i > len(filled):  # row i may add up to i entries
             filled = np.concatenate((filled, np.empty(len(filled), np.int64)))
-        mark[i] = i
+        last_visitor[i] = i
         for j in columns[starts[i] : starts[i + 1]]:
-            while mark[j] != i:  # up the elimination tree
-                mark[j], filled[count] = i, j
+            while last_visitor[j] != i:
+                last_visitor[j] = i
+                filled[count] = j
                 count += 1
                 if parent[j] < 0:
                     parent[j] = i
@@ -203,18 +237,24 @@ def filled_pattern(starts: Array, columns: Array) -> tuple[Array, Array]:
 
 @kernel
 def takahashi(starts: Array, rows: Array, L: Array, Ut: Array, pivots: Array) -> tuple[Array, ...]:
-    """The entries of K⁻¹ on a closed pattern, given by columns: diagonal, below and above."""
-    diagonal, below, above = pivots.copy(), np.zeros_like(L), np.zeros_like(L)
-    place = np.full(len(pivots), -1)
+    """Return the entries of X = K⁻¹ on a filled pattern in CSC form: diagonal, below and above.
+
+    For K = L D U, the identities X = U⁻¹ D⁻¹ + X (I − L) and X = D⁻¹ L⁻¹ + (I − U) X give column
+    and row j from later ones, without leaving the pattern. Like `Ut`, `above` is stored transposed.
+    """
+    diagonal = pivots.copy()
+    below = np.zeros_like(L)
+    above = np.zeros_like(L)
+    slot_in_column = np.full(len(pivots), -1)  # where column j stores each row, if it has it
     for j in range(len(pivots) - 1, -1, -1):
         for e in range(starts[j], starts[j + 1]):
-            place[rows[e]] = e
+            slot_in_column[rows[e]] = e
         for e in range(starts[j], starts[j + 1]):
             k = rows[e]
             below[e] -= diagonal[k] * L[e]
             above[e] -= Ut[e] * diagonal[k]
             for f in range(starts[k], starts[k + 1]):
-                p = place[rows[f]]
+                p = slot_in_column[rows[f]]
                 if p >= 0:
                     below[p] -= below[f] * L[e]
                     below[e] -= above[f] * L[p]
@@ -222,39 +262,57 @@ def takahashi(starts: Array, rows: Array, L: Array, Ut: Array, pivots: Array) ->
                     above[e] -= Ut[p] * below[f]
         for e in range(starts[j], starts[j + 1]):
             diagonal[j] -= Ut[e] * below[e]
-            place[rows[e]] = -1
+            slot_in_column[rows[e]] = -1
     return diagonal, below, above
 
 
 @kernel
 def eliminate(starts: Array, rows: Array, L: Array, Ut: Array, diagonal: Array) -> float:
-    """Factorize in place, on a closed pattern given by columns, with no exchange of rows.
+    """Factorize in place by left-looking elimination, with no exchange of rows.
 
-    Leaves the unit triangles and the inverse pivots, and returns the largest squared multiplier.
+    `L` and `Ut` come in as the matrix's lower part and transposed upper part, on a filled pattern
+    in CSC form, and are left as the unit triangles. `diagonal` is left as the pivots' reciprocals.
+    The result is the largest squared multiplier, which tells whether pivoting was needed.
     """
-    n, largest = len(diagonal), 0.0
-    work, cursor = np.zeros((n, 2), np.complex128), starts[:-1].astype(np.uint64)
-    waiting, following = np.full(n, -1), np.full(n, -1)  # lists of columns, by their next row
+    n = len(diagonal)
+    updates = np.zeros((n, 2), np.complex128)  # what to take off column j of L and of Ut
+    # Each column's next entry. Unsigned indices spare Numba its test for negative ones.
+    cursor = starts[:-1].astype(np.uint64)
+    # Each finished column waits in a linked list for the row of its next entry.
+    head = np.full(n, -1)
+    link = np.full(n, -1)
     for j in range(n):
-        k, entry = waiting[j], diagonal[j]
+        pivot = diagonal[j]
+        k = head[j]
         while k >= 0:  # each earlier column that has an entry in row j
-            e, last, after = cursor[k], np.uint64(starts[k + 1]), following[k]
-            below, above = L[e] * diagonal[k], Ut[e] * diagonal[k]
-            entry -= below * Ut[e]
-            cursor[k] = e = e + np.uint64(1)
-            for f in range(e, last):
+            e = cursor[k]
+            stop = np.uint64(starts[k + 1])
+            next_column = link[k]
+            below = L[e] * diagonal[k]
+            above = Ut[e] * diagonal[k]
+            pivot -= below * Ut[e]
+            e = e + np.uint64(1)
+            cursor[k] = e
+            for f in range(e, stop):
                 i = np.uint64(rows[f])
-                work[i, 0] += L[f] * above
-                work[i, 1] += Ut[f] * below
-            if e < last:
-                following[k], waiting[rows[e]] = waiting[rows[e]], k
-            k = after
-        diagonal[j] = entry.conjugate() / (entry.real**2 + entry.imag**2)
+                updates[i, 0] += L[f] * above
+                updates[i, 1] += Ut[f] * below
+            if e < stop:
+                link[k] = head[rows[e]]
+                head[rows[e]] = k
+            k = next_column
+        diagonal[j] = pivot.conjugate() / (pivot.real**2 + pivot.imag**2)
         for g in range(starts[j], starts[j + 1]):
-            L[g], Ut[g] = L[g] - work[rows[g], 0], Ut[g] - work[rows[g], 1]
-            work[rows[g], 0] = work[rows[g], 1] = 0
+            row = rows[g]
+            L[g] -= updates[row, 0]
+            Ut[g] -= updates[row, 1]
+            updates[row, 0] = updates[row, 1] = 0
         if starts[j] < starts[j + 1]:
-            following[j], waiting[rows[starts[j]]] = waiting[rows[starts[j]]], j
+            first_row = rows[starts[j]]
+            link[j] = head[first_row]
+            head[first_row] = j
+
+    largest = 0.0
     for j in range(n):
         for g in range(starts[j], starts[j + 1]):
             L[g], Ut[g] = L[g] * diagonal[j], Ut[g] * diagonal[j]

@@ -1,5 +1,10 @@
-"""SuperLU's factors as plain arrays, which kernels can use and pickle can carry."""
+"""A complex sparse LU whose factors are plain arrays, which kernels can use and pickle can carry.
 
+`SparseLU.of` factorizes one matrix with SuperLU. A `Family` factorizes many matrices of one
+pattern with a kernel of its own.
+"""
+
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,72 +18,27 @@ from qbt._threads import parallel_ranges
 from qbt.linalg import _sparse_kernels as kernels
 from qbt.linalg._sparse_kernels import PANEL, Sandwich, Triangle
 
-_STRETCH = 512  # updates
-_PIVOT = 1e-3  # a diagonal entry below this share of its column is no pivot
+# Updates are reordered within runs of this length, which is short enough to stay in cache.
+_REORDERED_UPDATES = 512
 
-
-def apply(S: Sandwich, Z: Array, transpose: bool = False) -> Array:
-    """S Z or Sᵀ Z, in Fortran order like all tall blocks of a reduction."""
-    Z = np.require(Z, complex, ["F", "W"])
-    out, size = np.empty_like(Z), len(S.pivots)
-    if Z.shape[1] == 1:
-        kernels.apply_vector(S, transpose, Z.ravel(), np.empty(size, complex), out.ravel())
-        return out
-
-    def panels(first: int, last: int) -> None:
-        part = slice(first * PANEL, last * PANEL)
-        kernels.apply_panels(S, transpose, Z.T[part], out.T[part])
-
-    parallel_ranges(panels, -(-Z.shape[1] // PANEL), len(S.lower.value) * Z.shape[1])
-    return out
-
-
-def _triangle(factor: sp.sparray, scale: Array | None) -> Triangle:
-    """L by columns, or U by rows from the last, given the scale of its rows.
-
-    Either way the updates dwell on the ancestors of one node, which stay in cache.
-    """
-    node = np.repeat(np.arange(factor.shape[0], dtype=np.uint32), np.diff(factor.indptr))
-    keep = np.flatnonzero((factor.indices != node) & (factor.data != 0))
-    if scale is None:
-        return Triangle(factor.indices[keep].astype(np.uint32), node[keep], factor.data[keep])
-    node, keep = node[keep[::-1]], keep[::-1]
-    return Triangle(node, factor.indices[keep].astype(np.uint32), factor.data[keep] * scale[node])
-
-
-def _interleaved(upper: Triangle) -> Triangle:
-    """By columns within short stretches, so that an update need not wait for the one before it."""
-    order = np.lexsort((-upper.source.astype(np.int64), np.arange(len(upper.value)) // _STRETCH))
-    return Triangle(*(part[order] for part in upper))
-
-
-def _superlu(matrix: sp.sparray, ordering: str, name: str) -> SuperLU:
-    try:
-        return splu(
-            sp.csc_array(matrix, dtype=complex),
-            permc_spec=ordering,
-            diag_pivot_thresh=_PIVOT,
-            relax=1,
-            panel_size=1,  # a grid's factors have almost no supernodes
-            options={"SymmetricMode": True},
-        )
-    except RuntimeError:
-        raise ConvergenceError(f"{name} is singular") from None
-
-
-def _good_order(matrix: sp.sparray, name: str) -> Array:
-    """Minimum degree, then subtree by subtree, which halves the time of a large solve."""
-    lu, n = _superlu(matrix, "MMD_AT_PLUS_A", name), matrix.shape[0]
-    lower, parent = _triangle(lu.L, None), np.full(n, n)
-    np.minimum.at(parent, lower.source, lower.target)
-    # A walk from the roots meets each parent before its subtrees, so read it backwards.
-    tree = sp.csr_array((np.ones(n), (parent, np.arange(n))), shape=(n + 1, n + 1))
-    return np.argsort(lu.perm_c)[depth_first_order(tree, n, return_predecessors=False)[:0:-1]]
+# A diagonal entry below this share of its column is no pivot. The threshold is low because each
+# exchange of rows adds fill, and one step can still lose only three digits.
+_PIVOT_THRESHOLD = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class SparseLU:
-    """Row i of the matrix is row `rows[i]` of the factors, and likewise the columns."""
+    """The factorization L D U of a complex sparse matrix K, with its rows and columns permuted.
+
+    Attributes
+    ----------
+    lower, upper : Triangle
+        The unit triangles L and U.
+    pivots : (n,) ndarray
+        The reciprocals of D's entries, so that a solve only multiplies.
+    rows, columns : (n,) ndarray of int
+        The permutations: K[i, j] = (L D U)[rows[i], columns[j]].
+    """
 
     lower: Triangle
     pivots: Array
@@ -88,100 +48,259 @@ class SparseLU:
 
     @classmethod
     def of(cls, matrix: sp.sparray, name: str, *, ordered: bool = False) -> "SparseLU":
-        """Factorize a matrix of symmetric pattern; `ordered` says it is permuted for low fill."""
-        place = np.arange(matrix.shape[0])
+        """Factorize a matrix with SuperLU.
+
+        Parameters
+        ----------
+        matrix : (n, n) sparse array
+            The matrix K, real or complex, with a symmetric pattern.
+        name : str
+            What an error calls the matrix.
+        ordered : bool, optional
+            Whether the matrix is already permuted for low fill.
+
+        Returns
+        -------
+        SparseLU
+            Its factors.
+
+        Raises
+        ------
+        ConvergenceError
+            If the matrix is singular.
+        """
+        position = np.arange(matrix.shape[0])
         if not ordered:
-            order = _good_order(matrix, name)
-            matrix, place = matrix[order][:, order], np.argsort(order)
+            order = _elimination_order(matrix, name)
+            matrix = matrix[order][:, order]
+            position = np.argsort(order)
         lu = _superlu(matrix, "NATURAL", name)
         U = lu.U.tocsr()
         pivots = 1 / U.diagonal()
-        rows, columns = (perm[place].astype(np.uint32) for perm in (lu.perm_r, lu.perm_c))
-        upper = _triangle(U, pivots)
+        upper = _upper_triangle(U, pivots)
         if not ordered:  # the network's own LU serves single vectors; panels gain nothing
             upper = _interleaved(upper)
-        return cls(_triangle(lu.L, None), pivots, upper, rows, columns)
+        return cls(
+            lower=_lower_triangle(lu.L),
+            pivots=pivots,
+            upper=upper,
+            rows=lu.perm_r[position].astype(np.uint32),
+            columns=lu.perm_c[position].astype(np.uint32),
+        )
 
     @property
     def entries(self) -> int:
+        """The number of entries in the factors."""
         return len(self.lower.value) + len(self.pivots) + len(self.upper.value)
 
     def sandwich(self, diagonal: Array, left: Array, at: Array, right: Array) -> Sandwich:
-        """diag(diagonal) + Σₜᵤ diag(left[t]) K⁻¹[at[t], at[u]] diag(right[u])"""
-        diagonal, left, right = (np.array(a, complex, order="C") for a in (diagonal, left, right))
-        factors = self.lower, self.pivots, self.upper
-        return Sandwich(*factors, diagonal, left, self.columns[at], right, self.rows[at])
+        """Return diag(diagonal) + Σₜᵤ diag(left[t]) K⁻¹[at[t], at[u]] diag(right[u]), for `apply`.
+
+        `diagonal` has the shape (m,), and the others (terms, m). `at` holds indices into K.
+        """
+        return Sandwich(
+            lower=self.lower,
+            pivots=self.pivots,
+            upper=self.upper,
+            diagonal=np.array(diagonal, complex, order="C"),
+            left=np.array(left, complex, order="C"),
+            exits=self.columns[at],
+            right=np.array(right, complex, order="C"),
+            entries=self.rows[at],
+        )
 
     def solve(self, B: Array, transpose: bool = False) -> Array:
-        ones = np.ones((1, len(B)))
-        return apply(self.sandwich(0 * ones[0], ones, np.arange(len(B))[None], ones), B, transpose)
+        """Return K⁻¹ B or K⁻ᵀ B, for a B of shape (n, k). The transpose is not conjugated."""
+        n = len(B)
+        ones = np.ones((1, n))
+        inverse = self.sandwich(diagonal=np.zeros(n), left=ones, at=np.arange(n)[None], right=ones)
+        return apply(inverse, B, transpose)
 
     def inverse_diagonal(self) -> Array:
-        """diag(K⁻¹) by Takahashi's selected inversion, at about the cost of the factorization."""
-        n = len(self.pivots)
-        # Pivoting moves wanted entries off the factors' diagonal, so they join the pattern.
-        i, j = self.columns.astype(np.int64), self.rows.astype(np.int64)
+        """Return diag(K⁻¹) by Takahashi's selected inversion, at about a factorization's cost."""
+        # The wanted entries are (i, j) of the permuted inverse. Pivoting moves some of them off
+        # its diagonal, and those must join the pattern on which it is computed.
+        i = self.columns.astype(np.int64)
+        j = self.rows.astype(np.int64)
         moved = np.flatnonzero(i != j)
-        high, low = np.maximum(i, j)[moved], np.minimum(i, j)[moved]
-        rows = np.concatenate([self.lower.target, self.upper.source, high])
-        columns = np.concatenate([self.lower.source, self.upper.target, low])
-        pattern = Pattern(n, rows, columns)
-        starts, rows, place = pattern.starts, pattern.rows, pattern.place
-        L, Ut = np.zeros((2, len(rows)), complex)
-        L[place(self.lower.target, self.lower.source)] = self.lower.value
-        Ut[place(self.upper.source, self.upper.target)] = self.upper.value
-        diagonal, below, above = kernels.takahashi(starts, rows, L, Ut, self.pivots)
-        result, at = diagonal[i], place(high, low)
-        result[moved] = np.where(i[moved] > j[moved], below[at], above[at])
+        moved_rows = np.maximum(i, j)[moved]
+        moved_columns = np.minimum(i, j)[moved]
+        pattern = _FilledPattern(
+            len(self.pivots),
+            rows=np.concatenate([self.lower.target, self.upper.source, moved_rows]),
+            columns=np.concatenate([self.lower.source, self.upper.target, moved_columns]),
+        )
+
+        L, Ut = np.zeros((2, len(pattern.rows)), complex)
+        L[pattern.find(self.lower.target, self.lower.source)] = self.lower.value
+        Ut[pattern.find(self.upper.source, self.upper.target)] = self.upper.value
+        diagonal, below, above = kernels.takahashi(pattern.starts, pattern.rows, L, Ut, self.pivots)
+
+        result = diagonal[i]
+        slots = pattern.find(moved_rows, moved_columns)
+        result[moved] = np.where(i[moved] > j[moved], below[slots], above[slots])
         return result
 
 
-class Pattern:
-    """The strictly lower entries (rows, columns), closed under elimination, by columns."""
+def apply(S: Sandwich, Z: Array, transpose: bool = False) -> Array:
+    """Return S Z or Sᵀ Z for a Z of shape (m, k), in Fortran order like all tall blocks."""
+    Z = np.require(Z, complex, ["F", "W"])
+    out = np.empty_like(Z)
+    columns = Z.shape[1]
+    if columns == 1:
+        work = np.empty(len(S.pivots), complex)
+        kernels.apply_vector(S, transpose, Z.ravel(), work, out.ravel())
+        return out
 
-    def __init__(self, n: int, rows: Array, columns: Array) -> None:
-        given = sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(n, n))
-        starts, filled = kernels.filled_pattern(*_indices(given))
-        closed = sp.csr_array((np.ones(len(filled)), filled, starts), shape=(n, n)).tocsc()
-        self.starts, self.rows = _indices(closed)
-        self.columns = np.repeat(np.arange(n, dtype=np.uint32), np.diff(self.starts))
+    def apply_to_panels(start: int, stop: int) -> None:
+        part = slice(start * PANEL, stop * PANEL)
+        kernels.apply_panels(S, transpose, Z.T[part], out.T[part])
 
-    def place(self, row: Array, column: Array) -> Array:
-        """Where these entries stand."""
-        n = len(self.starts)
-        keys = self.columns.astype(np.int64) * n + self.rows
-        return np.searchsorted(keys, column.astype(np.int64) * n + row)
+    parallel_ranges(apply_to_panels, math.ceil(columns / PANEL), work=len(S.lower.value) * columns)
+    return out
 
 
 class Family:
-    """Matrices with the entries (rows, columns), ordered for low fill, that share one analysis."""
+    """Matrices of shape (n, n) with entries at (rows, columns), which share one analysis.
+
+    The pattern must already be ordered for low fill. Entries at the same place are summed.
+    """
 
     def __init__(self, n: int, rows: Array, columns: Array) -> None:
-        high, low = np.maximum(rows, columns), np.minimum(rows, columns)
-        self._pattern = pattern = Pattern(n, high[high > low], low[high > low])
-        self._entries, size = (rows, columns), len(pattern.rows)
-        off_diagonal = pattern.place(high, low) + size * (rows < columns)
-        self._slots = np.where(rows == columns, 2 * size + rows, off_diagonal)
-        self._lower = pattern.rows.astype(np.uint32), pattern.columns
-        self._upper = pattern.columns[::-1].copy(), self._lower[0][::-1].copy()
+        self._shape = n, n
+        self._coordinates = rows, columns
+
+        # Entries above the diagonal are mirrored, so that L and Uᵀ share one pattern.
+        lower_rows = np.maximum(rows, columns)
+        lower_columns = np.minimum(rows, columns)
+        off_diagonal = rows != columns
+        pattern = _FilledPattern(n, lower_rows[off_diagonal], lower_columns[off_diagonal])
+        self._pattern = pattern
+
+        # Each entry has a slot in one array that holds L, then Uᵀ, and then the diagonal.
+        size = len(pattern.rows)
+        slots = pattern.find(lower_rows, lower_columns)
+        slots[rows < columns] += size
+        self._slots = np.where(off_diagonal, slots, 2 * size + rows)
+
+        # These are the targets and sources of the updates. Those of U run from the last row.
+        filled_rows = pattern.rows.astype(np.uint32)
+        self._lower_updates = filled_rows, pattern.columns
+        self._upper_updates = pattern.columns[::-1].copy(), filled_rows[::-1].copy()
 
     def factorize(self, values: Array, name: str) -> SparseLU:
-        """Without pivoting, which is several times faster, unless that would lose digits."""
-        starts, rows = self._pattern.starts, self._pattern.rows
-        n, packed = len(starts) - 1, np.zeros(2 * len(rows) + len(starts) - 1, complex)
+        """Factorize the matrix with these entries; `name` is what an error calls it.
+
+        Elimination without pivoting is several times faster, so it is tried first. If it would
+        lose digits, SuperLU takes over.
+        """
+        pattern = self._pattern
+        n = self._shape[0]
+        size = len(pattern.rows)
+        packed = np.zeros(2 * size + n, complex)
         np.add.at(packed, self._slots, values)
-        L, Ut, pivots = np.split(packed, [len(rows), 2 * len(rows)])
-        if (
-            kernels.eliminate(starts, rows, L, Ut, pivots) * _PIVOT**2 < 1
-            and np.isfinite(pivots).all()
-        ):
-            Ut[:], order = Ut[::-1].copy(), np.arange(n, dtype=np.uint32)
-            return SparseLU(
-                Triangle(*self._lower, L), pivots, Triangle(*self._upper, Ut), order, order
-            )
-        return SparseLU.of(sp.csc_array((values, self._entries), shape=(n, n)), name, ordered=True)
+        L, Ut, pivots = np.split(packed, [size, 2 * size])
+
+        squared_multiplier = kernels.eliminate(pattern.starts, pattern.rows, L, Ut, pivots)
+        is_accurate = squared_multiplier * _PIVOT_THRESHOLD**2 < 1 and np.isfinite(pivots).all()
+        if not is_accurate:
+            matrix = sp.csc_array((values, self._coordinates), shape=self._shape)
+            return SparseLU.of(matrix, name, ordered=True)
+
+        Ut[:] = Ut[::-1].copy()
+        unpermuted = np.arange(n, dtype=np.uint32)
+        return SparseLU(
+            lower=Triangle(*self._lower_updates, value=L),
+            pivots=pivots,
+            upper=Triangle(*self._upper_updates, value=Ut),
+            rows=unpermuted,
+            columns=unpermuted,
+        )
 
 
-def _indices(matrix: sp.sparray) -> tuple[Array, Array]:
+class _FilledPattern:
+    """The strictly lower entries (rows, columns), and the fill that elimination adds to them.
+
+    They are stored by columns: column j has its entries in `rows[starts[j] : starts[j + 1]]`.
+    """
+
+    def __init__(self, n: int, rows: Array, columns: Array) -> None:
+        given = sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(n, n))
+        row_starts, filled_columns = kernels.filled_pattern(*_sorted_indices(given))
+        ones = np.ones(len(filled_columns))
+        filled = sp.csr_array((ones, filled_columns, row_starts), shape=(n, n))
+        self.starts, self.rows = _sorted_indices(filled.tocsc())
+        self.columns = _major_indices(self.starts)
+
+    def find(self, rows: Array, columns: Array) -> Array:
+        """Return the positions at which these entries are stored."""
+        stride = len(self.starts)
+        keys = self.columns.astype(np.int64) * stride + self.rows
+        return np.searchsorted(keys, columns.astype(np.int64) * stride + rows)
+
+
+def _superlu(matrix: sp.sparray, ordering: str, name: str) -> SuperLU:
+    try:
+        return splu(
+            sp.csc_array(matrix, dtype=complex),
+            permc_spec=ordering,
+            diag_pivot_thresh=_PIVOT_THRESHOLD,
+            relax=1,
+            panel_size=1,  # a grid's factors have almost no supernodes
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError:
+        raise ConvergenceError(f"{name} is singular") from None
+
+
+def _elimination_order(matrix: sp.sparray, name: str) -> Array:
+    """Order by minimum degree, then subtree by subtree, which halves the time of a large solve."""
+    n = matrix.shape[0]
+    lu = _superlu(matrix, "MMD_AT_PLUS_A", name)
+    lower = _lower_triangle(lu.L)
+
+    # In the elimination tree, a column's parent is its first row below the diagonal. An extra
+    # node n is the parent of all roots.
+    parent = np.full(n, n)
+    np.minimum.at(parent, lower.source, lower.target)
+    tree = sp.csr_array((np.ones(n), (parent, np.arange(n))), shape=(n + 1, n + 1))
+
+    parents_first = depth_first_order(tree, n, return_predecessors=False)[1:]
+    return np.argsort(lu.perm_c)[parents_first[::-1]]
+
+
+def _lower_triangle(L: sp.csc_array) -> Triangle:
+    """List L's updates by columns. They then dwell on one node's ancestors, which stay in cache."""
+    columns = _major_indices(L.indptr)
+    kept = np.flatnonzero((L.indices != columns) & (L.data != 0))
+    return Triangle(
+        target=L.indices[kept].astype(np.uint32), source=columns[kept], value=L.data[kept]
+    )
+
+
+def _upper_triangle(U: sp.csr_array, pivots: Array) -> Triangle:
+    """List U's updates by rows from the last, for the same reason, scaled to a unit diagonal."""
+    rows = _major_indices(U.indptr)
+    kept = np.flatnonzero((U.indices != rows) & (U.data != 0))[::-1]
+    target = rows[kept]
+    return Triangle(
+        target=target, source=U.indices[kept].astype(np.uint32), value=U.data[kept] * pivots[target]
+    )
+
+
+def _interleaved(upper: Triangle) -> Triangle:
+    """Sort short runs of updates by column, so that an update need not wait for the one before."""
+    run = np.arange(len(upper.value)) // _REORDERED_UPDATES
+    order = np.lexsort((-upper.source.astype(np.int64), run))
+    return Triangle(upper.target[order], upper.source[order], upper.value[order])
+
+
+def _major_indices(starts: Array) -> Array:
+    """Return the row of each entry of a CSR matrix, or the column for CSC, from its `indptr`."""
+    return np.repeat(np.arange(len(starts) - 1, dtype=np.uint32), np.diff(starts))
+
+
+def _sorted_indices(matrix: sp.sparray) -> tuple[Array, Array]:
+    """Sort a compressed matrix in place, and return `indptr` and `indices` in the kernels' type."""
     matrix.sort_indices()
     return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
