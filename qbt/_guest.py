@@ -27,30 +27,37 @@ _STAND_INS: dict[str, dict[str, Any]] = {
     # pyMOR imports rich, which draws a number from the global stream.
     "rich.style": {"random": random.Random()},
 }
+# The names that pyMOR's `__init__` would have imported, by their modules.
+_PYMOR_EXPORTS = {
+    "pymor.core.config": ("config", "is_jupyter"),
+    "pymor.core.defaults": ("defaults", "load_defaults_from_file"),
+    "pymor.core.logger": ("set_log_format", "set_log_levels"),
+}
 _lock = threading.RLock()
 
 
 @contextmanager
 def host_left_alone() -> Iterator[None]:
-    """Import pyMOR under this: without its start-up, and keeping the host's logging as it is."""
+    """Let the enclosed code import pyMOR without its start-up, and keep the host's logging."""
     with _lock, _logging_kept():
-        # A new list, since another thread may be running through the present one.
-        finder, finders = _Finder(), sys.meta_path
-        sys.meta_path = [finder, *finders]
+        finder = _Finder()
+        host_finders = sys.meta_path
+        # This is a new list, since another thread may be running through the present one.
+        sys.meta_path = [finder, *host_finders]
         try:
             importlib.import_module("pymor")  # waits, if another thread is importing it
             yield
         finally:
-            finders[:] = [other for other in sys.meta_path if other is not finder]
-            sys.meta_path = finders
+            host_finders[:] = [other for other in sys.meta_path if other is not finder]
+            sys.meta_path = host_finders
 
 
 @contextmanager
 def _logging_kept() -> Iterator[None]:
-    names = {
-        level: logging.getLevelName(level) for level in logging.getLevelNamesMapping().values()
-    }
-    known = {
+    """Restore the names of logging levels, and the host's settings of pyMOR's loggers."""
+    levels = logging.getLevelNamesMapping().values()
+    level_names = {level: logging.getLevelName(level) for level in levels}
+    settings = {
         logger: (logger.level, logger.handlers[:], logger.propagate)
         for name, logger in list(logging.root.manager.loggerDict.items())
         if name.startswith("pymor") and isinstance(logger, logging.Logger)
@@ -58,32 +65,43 @@ def _logging_kept() -> Iterator[None]:
     try:
         yield
     finally:
-        for level, name in names.items():
+        for level, name in level_names.items():
             logging.addLevelName(level, name)
-        for logger, (level, handlers, propagate) in known.items():
+        for logger, (level, handlers, propagate) in settings.items():
             logger.setLevel(level)
-            logger.handlers, logger.propagate = handlers, propagate
+            logger.handlers = handlers
+            logger.propagate = propagate
 
 
 class _Finder:
-    """Hands the few modules with side effects to `_Loader`, for one thread's imports only."""
+    """An import hook that gives the few modules with side effects to `_Loader`, in one thread."""
 
     def __init__(self) -> None:
         self.thread = threading.get_ident()
-        self.names = {"pymor", "pymor.tools.random", *_STAND_INS}
-        if "pymor" in sys.modules and not hasattr(sys.modules["pymor"], "_started_by_qbt"):
+        started_by_host = "pymor" in sys.modules and not hasattr(
+            sys.modules["pymor"], "_started_by_qbt"
+        )
+        if started_by_host:
             self.names = {"rich.style"}
+        else:
+            self.names = {"pymor", "pymor.tools.random", *_STAND_INS}
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        if name in self.names and threading.get_ident() == self.thread:
-            for finder in sys.meta_path:
-                if not isinstance(finder, _Finder) and (spec := finder.find_spec(name, path)):
-                    spec.loader = _Loader(spec.loader)  # type: ignore[assignment]
-                    return spec
+        if name not in self.names or threading.get_ident() != self.thread:
+            return None
+        for finder in sys.meta_path:
+            if isinstance(finder, _Finder):
+                continue
+            spec = finder.find_spec(name, path)
+            if spec is not None:
+                spec.loader = _Loader(spec.loader)  # type: ignore[assignment]
+                return spec
         return None
 
 
 class _Loader:
+    """A wrapper of a module's own loader, which runs the module without its side effects."""
+
     def __init__(self, loader: Any) -> None:
         self.loader = loader
 
@@ -101,6 +119,8 @@ class _Loader:
             self._with_stand_ins(module, _STAND_INS[module.__name__])
 
     def _with_stand_ins(self, module: Any, stand_ins: dict[str, Any]) -> None:
+        """Run a module whose import statements get the stand-ins, by a private `__import__`."""
+
         def load(name: str, *rest: Any, **options: Any) -> Any:
             return stand_ins.get(name) or builtins.__import__(name, *rest, **options)
 
@@ -112,21 +132,22 @@ class _Loader:
 
 
 def _start_quietly(package: Any) -> None:
-    """The part of pyMOR's start-up that concerns nobody but pyMOR."""
-    package.__version__, package._started_by_qbt = version("pymor"), True
-    for home, names in {
-        "config": ("config", "is_jupyter"),
-        "defaults": ("defaults", "load_defaults_from_file"),
-        "logger": ("set_log_format", "set_log_levels"),
-    }.items():
-        module = importlib.import_module(f"pymor.core.{home}")
+    """Do the part of pyMOR's start-up that concerns nobody but pyMOR."""
+    package.__version__ = version("pymor")
+    package._started_by_qbt = True
+    for module_name, names in _PYMOR_EXPORTS.items():
+        module = importlib.import_module(module_name)
         vars(package).update({name: getattr(module, name) for name in names})
     package.set_log_levels()
     package.set_log_format()
 
 
 def _seed_main_thread(module: Any) -> None:
-    """pyMOR gives a generator only to the thread that imports it, which may be one of qbt's."""
+    """Let other threads fall back on the random generator of the thread that imports pyMOR.
+
+    pyMOR gives a generator only to that thread, which may be one of qbt's and not the main one.
+    """
     if threading.current_thread() is not threading.main_thread():
-        state, first = module._rng_state, module._rng_state.get()
-        module._rng_state = SimpleNamespace(get=lambda *_: state.get(first), set=state.set)
+        state = module._rng_state
+        fallback = state.get()
+        module._rng_state = SimpleNamespace(get=lambda *_: state.get(fallback), set=state.set)

@@ -8,7 +8,10 @@ T = TypeVar("T")
 
 
 class Memo:
-    """Keeps the latest value under each name. Safe across threads; pickles as empty."""
+    """A cache that keeps the latest value under each name. A pickled copy is empty.
+
+    Threads may share it. Its lock is held while a value is computed, so none is computed twice.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
@@ -18,11 +21,12 @@ class Memo:
         return Memo, ()
 
     def forget(self, name: str) -> None:
+        """Free the value kept under `name`, if there is one."""
         with self._lock:
             self._entries.pop(name, None)
 
     def get(self, name: str, key: Hashable, compute: Callable[[], T]) -> T:
-        """The value kept under `name` if it was computed for `key`, or else a new one."""
+        """Return the value under `name`, computing it anew unless it was computed for `key`."""
         with self._lock:
             if name not in self._entries or self._entries[name][0] != key:
                 self._entries.pop(name, None)  # free the old value first

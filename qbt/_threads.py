@@ -1,4 +1,4 @@
-"""Threads for kernels that release the GIL, and a truce with BLAS.
+"""Threads for kernels that release the GIL, and a limit on BLAS's threads while they run.
 
 Plain threads stand in for Numba's parallel layers: one of those aborts the process when two
 threads call it, another after a fork, and their idle workers spin against those of BLAS.
@@ -28,19 +28,21 @@ _WORK_PER_THREAD = 400_000  # operations that outweigh handing work to a thread
 
 
 class _ThisThread(threading.local):
-    threads = 0  # its limit, if it has one
+    """What each thread knows about itself."""
+
+    limit = 0  # the count from `limited_threads`, or 0 if there is none
     serial = False  # whether it is under `serial_blas`
     team: "_Team | None" = None
-    job: "_Job | None" = None  # the one whose task it is running
+    job: "_Job | None" = None  # the job whose task it is running
 
 
 _this = _ThisThread()
 
 
 def thread_count() -> int:
-    """Threads that the caller and its helpers may use together: by default, Numba's setting."""
-    if _this.threads:
-        return _this.threads
+    """Return how many threads the caller and its helpers may use: by default, Numba's setting."""
+    if _this.limit:
+        return _this.limit
     try:
         numba.threading_layer()
     except ValueError:  # asking for the count would start a parallel layer
@@ -50,12 +52,13 @@ def thread_count() -> int:
 
 @contextmanager
 def limited_threads(threads: int) -> Iterator[None]:
-    """Set this thread's `thread_count`."""
-    before, _this.threads = _this.threads, threads
+    """Set this thread's `thread_count` for the enclosed code."""
+    before = _this.limit
+    _this.limit = threads
     try:
         yield
     finally:
-        _this.threads = before
+        _this.limit = before
 
 
 @functools.cache
@@ -63,49 +66,57 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _Blas:
-    """The limits of the BLAS libraries. MKL and OpenMP builds keep one for each thread, which
-    that thread restores. Others keep one for the process, which the last thread out restores.
+class _BlasLimits:
+    """The thread limits of the BLAS libraries.
+
+    MKL and OpenMP builds keep a limit for each thread, which that thread restores. Others keep one
+    for the process, which the last thread to leave restores.
     """
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.holders = 0
-        self.shared: dict[Any, int] = {}
-        self.per_thread: dict[Any, bool] = {}
+        self.holders = 0  # the threads that are under `serial_blas`
+        self.process_limits: dict[Any, int] = {}  # what the last of them must restore
+        self.is_per_thread: dict[Any, bool] = {}
 
-    def hold(self, own: dict[Any, int]) -> None:
-        """Limit every library, and note in `own` what this thread must restore."""
+    def hold(self, own_limits: dict[Any, int]) -> None:
+        """Limit every library to one thread, and note in `own_limits` what to restore."""
         with self.lock:
             self.holders += 1
             for library in _controller().lib_controllers:
-                if (before := library.num_threads) in (1, None):
+                before = library.num_threads
+                if before in (1, None):
                     continue
-                if library not in self.per_thread:
-                    self.per_thread[library] = _limits_per_thread(library)
+                if library not in self.is_per_thread:
+                    self.is_per_thread[library] = _limits_per_thread(library)
                 replaced = library.set_num_threads(1)
-                if not self.per_thread[library]:
-                    self.shared[library] = before
-                    _disown()
-                else:  # MKL returns the thread's own setting, which is 0 if it had none
-                    own[library] = replaced if library.internal_api == "mkl" else before
+                if not self.is_per_thread[library]:
+                    self.process_limits[library] = before
+                    _disown_limits()
+                elif library.internal_api == "mkl":
+                    own_limits[library] = replaced  # the thread's own setting, or 0 if it had none
+                else:
+                    own_limits[library] = before
 
-    def release(self, own: dict[Any, int]) -> None:
+    def release(self, own_limits: dict[Any, int]) -> None:
+        """Restore this thread's limits, and the process's too if no other thread holds them."""
         with self.lock:
             self.holders -= 1
+            limits = own_limits
             if not self.holders:
-                own, self.shared = own | self.shared, {}
-            for library, threads in own.items():
+                limits = own_limits | self.process_limits
+                self.process_limits = {}
+            for library, threads in limits.items():
                 library.set_num_threads(threads)
-            if own:
-                _disown()
+            if limits:
+                _disown_limits()
 
 
-_blas = _Blas()
+_blas = _BlasLimits()
 
 
 def _limits_per_thread(library: Any) -> bool:
-    """Whether a limit of 1 in another thread leaves this thread's, which is higher, alone."""
+    """Test whether a limit of 1 in another thread leaves this thread's, which is higher, alone."""
     seen = []
 
     def limit() -> None:
@@ -119,15 +130,19 @@ def _limits_per_thread(library: Any) -> bool:
     return seen == [1] and library.num_threads != 1
 
 
-def _disown() -> None:
-    """threadpoolctl ignores all other threads until the one that set a limit leaves a context."""
+def _disown_limits() -> None:
+    """Let other threads set limits again, by entering and leaving an empty context.
+
+    threadpoolctl ignores all other threads until the one that set a limit leaves a context.
+    """
     with _controller().select(user_api=[]).limit(limits=None):
         pass
 
 
 def _forget_other_threads() -> None:
-    """After a fork they are gone, and may have left locks taken."""
-    _blas.lock, _blas.holders = threading.Lock(), int(_this.serial)
+    """Start afresh in a forked child, where other threads are gone and may have held locks."""
+    _blas.lock = threading.Lock()
+    _blas.holders = 1 if _this.serial else 0
     _this.team = _this.job = None
 
 
@@ -141,94 +156,115 @@ def serial_blas() -> Iterator[None]:
     if _this.serial:
         yield
         return
-    own: dict[Any, int] = {}
+    own_limits: dict[Any, int] = {}
     try:
         _this.serial = True
-        _blas.hold(own)
+        _blas.hold(own_limits)
         yield
     finally:
         _this.serial = False
         try:
             _dismiss_team()
         finally:
-            _blas.release(own)
+            _blas.release(own_limits)
 
 
 class _Job:
-    """One call of `parallel_map`."""
+    """One call of `parallel_map`: its tasks, and their results so far."""
 
     def __init__(self, function: Callable[[Any], Any], tasks: list[Any], threads: int) -> None:
-        self.function, self.tasks, self.threads = function, tasks, threads
+        self.function = function
+        self.tasks = tasks
+        self.threads = threads
         self.context = contextvars.copy_context()  # held warnings, NumPy's error state
-        self.lineage: tuple[object, ...] = (*(_this.job.lineage if _this.job else ()), object())
+        # A job knows the jobs that enclose it by their tokens, so as not to keep them alive.
+        self.token = object()
+        enclosing = _this.job.lineage if _this.job else ()
+        self.lineage: tuple[object, ...] = (*enclosing, self.token)
         self.results: list[Any] = [None] * len(tasks)
         self.errors: dict[int, Exception] = {}
-        self.begun = self.ended = 0
+        self.begun = 0
+        self.ended = 0
 
-    def is_open(self) -> bool:
+    def has_tasks_to_begin(self) -> bool:
         return self.begun < len(self.tasks) and not self.errors
 
     def is_done(self) -> bool:
-        return self.begun == self.ended and not self.is_open()
+        return self.begun == self.ended and not self.has_tasks_to_begin()
+
+    def is_part_of(self, other: "_Job") -> bool:
+        """Say whether this job is `other`, or was started at any depth by one of its tasks."""
+        return other.token in self.lineage
 
     def run(self, index: int) -> None:
-        before = _this.job, _this.threads
-        _this.job, _this.threads = self, self.threads
+        """Run one task on this thread, with the caller's settings, and keep its result or error."""
+        outer_job = _this.job
+        outer_limit = _this.limit
+        _this.job = self
+        _this.limit = self.threads
         try:
             self.results[index] = self.context.copy().run(self.function, self.tasks[index])
         except Exception as error:
             self.errors[index] = error
         finally:
-            _this.job, _this.threads = before
+            _this.job = outer_job
+            _this.limit = outer_limit
 
 
 class _Team:
-    """A caller and its helpers. Whoever is idle takes a task, from a call at any depth."""
+    """A caller and its helper threads. Whoever is idle takes a task, from a job at any depth."""
 
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self.changed = threading.Condition(self.lock)
         self.helpers: list[threading.Thread] = []
         self.jobs: list[_Job] = []
-        self.over = False
-        self.interrupt: BaseException | None = None
+        self.stopped = False
+        self.interrupt: BaseException | None = None  # such as Ctrl-C, in any of the threads
 
     def complete(self, job: _Job) -> None:
+        """Offer a job to the team, and work on it until it is done or the team is stopped."""
         try:
             with self.lock:
                 self.jobs.append(job)
-                self._hire(min(job.threads, sum(len(each.tasks) for each in self.jobs)) - 1)
+                tasks = sum(len(each.tasks) for each in self.jobs)
+                self._start_helpers(min(job.threads, tasks) - 1)
                 self.changed.notify_all()
             self._work(job)
             with self.lock:
                 self.jobs.remove(job)
-        except BaseException as interrupt:  # the others stop after their present tasks
-            self.end(interrupt)
+        except BaseException as interrupt:
+            self.stop(interrupt)
 
-    def end(self, interrupt: BaseException | None = None) -> None:
+    def stop(self, interrupt: BaseException | None = None) -> None:
+        """Make every thread stop after its present task. The first interrupt is kept."""
         with self.lock:
-            self.over, self.interrupt = True, self.interrupt or interrupt
+            self.interrupt = self.interrupt or interrupt
+            self.stopped = True
             self.changed.notify_all()
 
-    def _hire(self, count: int) -> None:
+    def _start_helpers(self, count: int) -> None:
+        """Start helpers until there are `count` of them."""
         with suppress(RuntimeError):  # no more threads, as at the interpreter's exit
-            while len(self.helpers) < count and not self.over:
+            while len(self.helpers) < count and not self.stopped:
                 helper = threading.Thread(target=self._help, name="qbt", daemon=True)
                 helper.start()
                 self.helpers.append(helper)
 
     def _help(self) -> None:
+        """Work as a helper until the team is stopped."""
         try:
             with serial_blas():
                 _this.team = self
                 try:
                     self._work(None)
                 finally:
-                    _this.team = None
+                    _this.team = None  # or leaving `serial_blas` would dismiss the team
         except BaseException as interrupt:
-            self.end(interrupt)
+            self.stop(interrupt)
 
     def _work(self, goal: _Job | None) -> None:
+        """Run tasks until `goal` is done or the team is stopped."""
         while task := self._take(goal):
             job, index = task
             job.run(index)
@@ -239,44 +275,68 @@ class _Team:
             del task, job  # an idle helper must not keep large results alive
 
     def _take(self, goal: _Job | None) -> tuple[_Job, int] | None:
-        """The next task, outermost first. A thread that waits for `goal` takes only what is part
-        of it: it may hold a lock that other work needs.
-        """
+        """Wait for a task, and return its job and index, or None if the work is over."""
         with self.lock:
-            while not self.over and not (goal and goal.is_done()):
-                if job := next((job for job in self.jobs if self._suits(job, goal)), None):
+            while not self.stopped and not (goal and goal.is_done()):
+                job = self._next_job(goal)
+                if job is not None:
+                    index = job.begun
                     job.begun += 1
-                    return job, job.begun - 1
+                    return job, index
                 self.changed.wait()
         return None
 
-    @staticmethod
-    def _suits(job: _Job, goal: _Job | None) -> bool:
-        return job.is_open() and (goal is None or goal.lineage[-1] in job.lineage)
+    def _next_job(self, goal: _Job | None) -> _Job | None:
+        """Return the outermost job that has a task for this thread.
+
+        A thread that waits for `goal` takes only what is part of it, since it may hold a lock that
+        other work needs.
+        """
+        for job in self.jobs:
+            if job.has_tasks_to_begin() and (goal is None or job.is_part_of(goal)):
+                return job
+        return None
 
 
 def _dismiss_team() -> None:
-    team, _this.team = _this.team, None
-    if team:
-        team.end()
+    """Stop this thread's helpers, if it has any, and wait for them to end."""
+    team = _this.team
+    _this.team = None
+    if team is not None:
+        team.stop()
         for helper in team.helpers:
             helper.join()
 
 
 def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """Apply `function` on all threads, keeping the order. Nested calls share the threads.
+    """Apply a function to each item, on up to `thread_count` threads.
 
-    Tasks see the caller's context variables. Of several errors, the first task's is raised.
+    Parameters
+    ----------
+    function : callable
+        It sees the caller's context variables. If it calls `parallel_map` itself, that call
+        shares the same threads.
+    items : iterable
+        The argument of each call.
+
+    Returns
+    -------
+    list
+        The results in the order of the items. If several calls raise, the error of the first
+        item among them is raised.
     """
     tasks = list(items)
-    if len(tasks) <= 1 or (threads := thread_count()) <= 1:
+    threads = thread_count() if len(tasks) > 1 else 1
+    if threads <= 1:
         return [function(task) for task in tasks]
     job = _Job(function, tasks, threads)
     with serial_blas():
-        team = _this.team = _this.team or _Team()
+        if _this.team is None:
+            _this.team = _Team()
+        team = _this.team
         team.complete(job)
         if team.interrupt is not None:
-            if _this.job is None:
+            if _this.job is None:  # the outermost call, after which a new team can start
                 _dismiss_team()
             raise team.interrupt
     if job.errors:
@@ -285,9 +345,14 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
 
 def parallel_ranges(function: Callable[[int, int], None], size: int, work: float) -> None:
-    """Call `function(start, stop)` on equal parts of `range(size)`, if `work` is worth it."""
+    """Call `function(start, stop)` on equal parts of `range(size)`, each part on a thread.
+
+    `work` is the number of operations for the whole range. Little work is not split.
+    """
     parts = min(size, int(work // _WORK_PER_THREAD))
-    if parts <= 1 or (parts := min(parts, thread_count())) <= 1:
+    if parts > 1:
+        parts = min(parts, thread_count())
+    if parts <= 1:
         function(0, size)
         return
     edges = [size * part // parts for part in range(parts + 1)]
