@@ -22,6 +22,7 @@ def reductions():
 
 
 def run(folder, *arguments, launcher=(), **environment):
+    """Run Python in `folder`, check that it ends without complaint, and return what it printed."""
     path = os.pathsep.join([str(folder), str(ROOT)])
     done = subprocess.run(
         [*launcher, sys.executable, *arguments],
@@ -29,7 +30,7 @@ def run(folder, *arguments, launcher=(), **environment):
         env=os.environ | {"PYTHONPATH": path} | environment,
         capture_output=True,
         encoding="utf-8",
-        timeout=300,
+        timeout=1800,  # only a deadlock takes so long, even if all kernels must be compiled
     )
     assert (done.returncode, done.stderr) == (0, "")
     return done.stdout
@@ -42,9 +43,17 @@ def test_pymors_start_up_is_left_out_and_pymor_still_works(tmp_path):
 import atexit, random, sys, threading, warnings
 import numba, scipy.sparse.linalg
 
-hooks, register = [], atexit.register
-atexit.register = lambda hook, *rest: hooks.append(hook.__module__) or register(hook, *rest)
-finders, drawn = (sys.meta_path, sys.meta_path[:]), []
+hooks = []
+register = atexit.register
+def noting_register(hook, *rest):
+    hooks.append(hook.__module__)
+    return register(hook, *rest)
+atexit.register = noting_register
+finders = sys.meta_path
+finders_before = list(finders)
+
+# The host draws numbers while two threads import. However they interleave, its stream is whole.
+drawn = []
 random.seed(1)
 importers = [threading.Thread(target=__import__, args=["qbt.interop"]) for _ in range(2)]
 for importer in importers:
@@ -53,9 +62,12 @@ while any(importer.is_alive() for importer in importers):
     drawn.append(random.random())
     importers[0].join(0.001)
 stream = random.Random(1)
-assert drawn == [stream.random() for _ in drawn] and random.getstate() == stream.getstate()
-assert sys.meta_path is finders[0] and sys.meta_path == finders[1]
-assert not [hook for hook in hooks if "pymor" in hook] and "IPython" not in sys.modules
+assert drawn == [stream.random() for _ in drawn]
+assert random.getstate() == stream.getstate()
+assert sys.meta_path is finders
+assert sys.meta_path == finders_before
+assert not [hook for hook in hooks if "pymor" in hook]
+assert "IPython" not in sys.modules
 print("the host's turn")
 
 import pymor
@@ -64,7 +76,8 @@ set_defaults({"pymor.algorithms.pod.pod.rtol": 0.1})
 warnings.simplefilter("error")
 with new_rng(0):
     NumpyVectorSpace(3).random()
-assert len(NumpyVectorSpace(3).random(2)) == 2 and pymor.config.version.startswith("20")
+assert len(NumpyVectorSpace(3).random(2)) == 2
+assert pymor.config.version.startswith("20")
 """
     ours, hosts = run(tmp_path, "-c", code, PYMOR_DEFAULTS="missing.py").split("the host's turn\n")
     assert (ours, hosts) == ("", "mpi4py ran\n")
@@ -80,13 +93,20 @@ def test_the_hosts_pymor_defaults_change_no_bit(tmp_path):
     code = f"""{REDUCTIONS}
 from pymor.bindings.scipy import ScipyLSMRSolver
 from pymor.core.defaults import set_defaults
-ADI, POD = "pymor.solvers.matrix_equations.adi.ADILyapunovSolver.", "pymor.algorithms.pod.pod."
+ADI = "pymor.solvers.matrix_equations.adi.ADILyapunovSolver."
+POD = "pymor.algorithms.pod.pod."
 before = list(reductions())
 set_defaults({{
-    ADI + "adi_tol": 0.5, ADI + "adi_maxiter": 1, ADI + "adi_shifts": "wachspress_shifts",
+    ADI + "adi_tol": 0.5,
+    ADI + "adi_maxiter": 1,
+    ADI + "adi_shifts": "wachspress_shifts",
     ADI + "shifted_system_solver": ScipyLSMRSolver(maxiter=1),
-    POD + "rtol": 0.5, POD + "atol": 1e3, POD + "l2_err": 1e3, POD + "method": "qr_svd",
-    POD + "orth_tol": 0.0, "pymor.algorithms.svd_va.scipy_svd.atol": 1e3,
+    POD + "rtol": 0.5,
+    POD + "atol": 1e3,
+    POD + "l2_err": 1e3,
+    POD + "method": "qr_svd",
+    POD + "orth_tol": 0.0,
+    "pymor.algorithms.svd_va.scipy_svd.atol": 1e3,
     "pymor.bindings.scipy.svd_lapack_driver.driver": "gesdd",
 }})
 print([found == wanted for found, wanted in zip(reductions(), before)])

@@ -59,30 +59,41 @@ def test_a_damaged_cache_heals(tmp_path, monkeypatch, suffix, damage):
     assert (hits(), hits()) == (0, 1)
 
 
-@pytest.mark.parametrize(
-    ("group", "mount", "limits"),
-    [
-        ("0::/job/step/task", "/ /sys/fs/cgroup rw - cgroup2 none rw", {
+# Each entry has a process's groups, a line of its mounts, and the limit files.
+CONTROL_GROUPS = {
+    "v2": (
+        "0::/job/step/task",
+        "/ /sys/fs/cgroup rw - cgroup2 none rw",
+        {
             "sys/fs/cgroup/job/memory.max": "500",
             "sys/fs/cgroup/job/step/memory.max": "900",
             "sys/fs/cgroup/job/step/task/memory.max": "max",
             "sys/fs/cgroup/other/memory.max": "1",
-        }),
-        ("5:cpu:/other\n4:memory:/job/step", "/ /cg rw shared:1 - cgroup none rw,memory", {
+        },
+    ),
+    "v1": (
+        "5:cpu:/other\n4:memory:/job/step",
+        "/ /cg rw shared:1 - cgroup none rw,memory",
+        {
             "cg/job/memory.limit_in_bytes": "500",
             "cg/job/step/memory.limit_in_bytes": "9223372036854771712",
             "cg/other/memory.limit_in_bytes": "1",
-        }),
-        ("4:memory:/box/job", "/box /cg ro - cgroup none rw,memory", {
-            "cg/memory.limit_in_bytes": "900",
-            "cg/job/memory.limit_in_bytes": "500",
-        }),
-        ("", "", {"sys/fs/cgroup/memory.max": "500\n"}),
-    ],
-    ids=["v2", "v1", "container", "no proc"],
-)  # fmt: skip
-def test_nested_control_groups(tmp_path, group, mount, limits):
-    write(tmp_path, {"proc/self/cgroup": group, "proc/self/mountinfo": f"3 2 0:9 {mount}"} | limits)
+        },
+    ),
+    "container": (
+        "4:memory:/box/job",
+        "/box /cg ro - cgroup none rw,memory",
+        {"cg/memory.limit_in_bytes": "900", "cg/job/memory.limit_in_bytes": "500"},
+    ),
+    "no proc": ("", "", {"sys/fs/cgroup/memory.max": "500\n"}),
+}
+
+
+@pytest.mark.parametrize("layout", CONTROL_GROUPS)
+def test_nested_control_groups(tmp_path, layout):
+    groups, mount, limits = CONTROL_GROUPS[layout]
+    write(tmp_path, {"proc/self/cgroup": groups, "proc/self/mountinfo": f"3 2 0:9 {mount}"})
+    write(tmp_path, limits)
     assert min(_memory._cgroup_limits(tmp_path)) == 500
 
 
@@ -98,7 +109,9 @@ def test_the_memory_of_windows(monkeypatch):
 
 
 def test_a_locked_file_is_waited_for_and_then_named(tmp_path, monkeypatch):
-    target, replace, refusals = tmp_path / "a.csv", Path.replace, iter([True, True, False])
+    target = tmp_path / "a.csv"
+    replace = Path.replace
+    refusals = iter([True, True, False])  # and after these, it refuses for good
 
     def locked(draft, target):
         if next(refusals, True):
@@ -110,16 +123,22 @@ def test_a_locked_file_is_waited_for_and_then_named(tmp_path, monkeypatch):
         file.write(b"first")
     with pytest.raises(FileLocked, match=r"a\.csv.*spreadsheet"), write_whole(target) as file:
         file.write(b"second")
-    assert target.read_bytes() == b"first" and list(tmp_path.iterdir()) == [target]
+    assert target.read_bytes() == b"first"
+    assert list(tmp_path.iterdir()) == [target]
 
 
 @pytest.mark.parametrize(("encoding", "wanted"), [("cp1252", "Deltaomega é"), ("utf-8", "Δω é")])
 def test_what_a_console_cannot_encode_is_spelled(monkeypatch, encoding, wanted):
+    def command(_):
+        print("Δω é", end="")
+        return 0
+
     stream = io.TextIOWrapper(io.BytesIO(), encoding)
     monkeypatch.setattr(sys, "stdout", stream)
-    monkeypatch.setattr(cli, "_run", lambda _: print("Δω é", end="") or 0)
+    monkeypatch.setattr(cli, "_run", command)
     assert cli.main([]) == 0
-    assert (stream.buffer.getvalue().decode(encoding), stream.errors) == (wanted, "strict")
+    assert stream.buffer.getvalue().decode(encoding) == wanted
+    assert stream.errors == "strict"
 
 
 def test_help_in_an_ascii_pipe():
@@ -130,7 +149,7 @@ def test_help_in_an_ascii_pipe():
     "strike",
     [
         "sys.addaudithook(lambda kind, data: kind == 'import' and data[0] == 'numpy' and press())",
-        "cli._run = lambda _: weakref.finalize(set(), press) and time.sleep(30)",
+        "cli._run = lambda _: weakref.finalize(set(), press) and time.sleep(3600)",
         "cli._run = lambda _: type('A', (), {'a': type('B', (), {'__set_name__': press})()})",
     ],
     ids=["import", "callback", "wrapped"],
@@ -146,5 +165,6 @@ atexit.register(press)
 runpy.run_module("qbt", run_name="__main__")
 """
     command = [sys.executable, "-c", code, "reduce", "case9"]
-    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, timeout=25)
+    # The limit is met only if the interrupt is lost, and the command sleeps on.
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, timeout=600)
     assert (done.returncode, done.stderr) == (130, f"qbt: interrupted{os.linesep}".encode())

@@ -15,6 +15,8 @@ import threadpoolctl
 from qbt import _threads
 from qbt._threads import limited_threads, parallel_map, serial_blas
 
+DEADLOCK = 300  # seconds; no wait comes near this unless a test has failed
+
 
 @pytest.fixture(autouse=True)
 def three_threads_and_none_left():
@@ -25,9 +27,22 @@ def three_threads_and_none_left():
 
 
 def together(count, function=threading.get_ident):
-    """The results of `count` tasks that can only end if they run at the same time."""
-    barrier = threading.Barrier(count, timeout=20)
-    return parallel_map(lambda _: (barrier.wait(), function())[1], range(count))
+    """Return the results of `count` tasks that can only end if they run at the same time."""
+    barrier = threading.Barrier(count, timeout=DEADLOCK)
+
+    def task(_):
+        barrier.wait()
+        return function()
+
+    return parallel_map(task, range(count))
+
+
+def wait_until(condition):
+    """Wait without a lock, which an interrupt could leave taken or could fail to wake."""
+    deadline = time.monotonic() + DEADLOCK
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.001)
 
 
 @pytest.mark.parametrize("busy", [0, 1])
@@ -41,8 +56,10 @@ def test_deep_nesting_keeps_the_order_and_the_thread_count():
 
     def tree(path):
         seen.add(threading.get_ident())
-        time.sleep(0)
-        return path if len(path) == 5 else "".join(parallel_map(tree, [path + c for c in "abc"]))
+        time.sleep(0)  # invites a switch of threads; the assertions hold for any schedule
+        if len(path) == 5:
+            return path
+        return "".join(parallel_map(tree, [path + letter for letter in "abc"]))
 
     found = tree("")
     assert len(seen) <= 3
@@ -54,13 +71,17 @@ def test_helpers_start_once_and_see_the_callers_context():
     variable = contextvars.ContextVar("variable")
     variable.set(7)
     with serial_blas():
-        assert len({t for _ in range(5) for t in together(3, threading.current_thread)}) == 3
+        threads = set()
+        for _ in range(5):
+            threads.update(together(3, threading.current_thread))
+        assert len(threads) == 3
         assert together(3, variable.get) == [7, 7, 7]
 
 
 def test_the_first_tasks_error_is_raised():
     def fail(k):
-        time.sleep(0.05 * (k == 0))
+        if k == 0:  # it fails only after a later task has
+            wait_until(lambda: _threads._this.job.errors)
         raise ValueError(k)
 
     with pytest.raises(ValueError, match="0"):
@@ -82,16 +103,18 @@ def test_an_interrupt_stops_all_levels(where):
 
     def leaf(k):
         begun.append(k)
-        if k == 5 and where == "task":
+        wait_until(lambda: len(begun) >= 3)  # every thread is now in a leaf
+        if k == 0 and where == "task":
             raise KeyboardInterrupt
-        if k == 5:
+        if k == 0:
             signal.raise_signal(signal.SIGINT)
-        time.sleep(0.002)
+        wait_until(lambda: _threads._this.team.stopped)
 
     with serial_blas():
         with pytest.raises(KeyboardInterrupt):
             parallel_map(lambda k: parallel_map(leaf, range(k, k + 500)), [0, 500])
-        assert len(begun) < 900 and len(set(together(3))) == 3
+        assert len(begun) == 3
+        assert len(set(together(3))) == 3
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -108,6 +131,8 @@ def test_a_forked_child_gets_helpers_of_its_own():
 
 
 class Library:
+    """A stand-in for a BLAS library, whose `store` is per thread or for the whole process."""
+
     internal_api = "openblas"
 
     def __init__(self, store):
@@ -123,15 +148,18 @@ class Library:
 
 @pytest.mark.parametrize("store", [threading.local, SimpleNamespace])
 def test_blas_is_limited_in_every_thread_and_restored_in_any_order(monkeypatch, store):
-    library, real = Library(store()), threadpoolctl.ThreadpoolController()
+    library = Library(store())
+    real = threadpoolctl.ThreadpoolController()
     fake = SimpleNamespace(lib_controllers=[library], select=real.select)
     monkeypatch.setattr(_threads, "_controller", lambda: fake)
-    inside, left, seen = threading.Event(), threading.Event(), []
+    other_is_inside = threading.Event()
+    first_has_left = threading.Event()
+    seen = []
 
     def other_caller():
         with serial_blas():
-            inside.set()
-            left.wait(20)
+            other_is_inside.set()
+            first_has_left.wait(DEADLOCK)
             seen.append(library.num_threads)
         seen.append(library.num_threads)
 
@@ -139,10 +167,11 @@ def test_blas_is_limited_in_every_thread_and_restored_in_any_order(monkeypatch, 
     with serial_blas():
         assert together(3, lambda: library.num_threads) == [1, 1, 1]
         other.start()
-        inside.wait(20)
-    left.set()
+        assert other_is_inside.wait(DEADLOCK)
+    first_has_left.set()
     other.join()
-    assert (seen, library.num_threads) == ([1, 8], 8)
+    assert seen == [1, 8]
+    assert library.num_threads == 8
 
 
 def test_the_installed_blas_is_limited_and_restored():
@@ -150,4 +179,5 @@ def test_the_installed_blas_is_limited_and_restored():
         return {library.num_threads for library in _threads._controller().lib_controllers}
 
     before = limits()
-    assert all(found <= {1} for found in together(3, limits)) and limits() == before
+    assert all(found <= {1} for found in together(3, limits))
+    assert limits() == before

@@ -1,12 +1,13 @@
 """What is sent to workers, how many tasks are in flight, and what a lost worker costs."""
 
 import functools
+import itertools
 import multiprocessing
 import os
 import pickle
 import signal
 import time
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor, wait
 
 import pytest
 from distributed import Client, LocalCluster
@@ -15,14 +16,17 @@ import qbt
 from qbt._threads import thread_count
 from qbt.simulation._executors import run_tasks
 
-SIZE, TASKS = 1_000_000, 40
+SIZE = 1_000_000  # bytes of a model, so that its copies outweigh all other traffic
+TASKS = 40
+DEADLOCK = 300  # seconds; no wait comes near this unless a test has failed
 
 
 class Model:
-    """Large, and notes in a file the bytes of every copy that any process makes to send it."""
+    """A large object that notes in a file the size of each copy that any process pickles."""
 
     def __init__(self, log, data=None):
-        self.log, self.data = log, data or os.urandom(SIZE)
+        self.log = log
+        self.data = data or os.urandom(SIZE)
 
     def __reduce__(self):
         with self.log.open("a", encoding="utf-8") as file:
@@ -30,16 +34,30 @@ class Model:
         return Model, (self.log, self.data)
 
     def sent(self):
-        return sum(map(int, self.log.read_text("utf-8").split())) if self.log.exists() else 0
+        if not self.log.exists():
+            return 0
+        return sum(int(size) for size in self.log.read_text("utf-8").split())
 
 
-def square(model, task):
-    time.sleep(0.01)
+def meet(folder, processes):
+    """Act as a barrier, which opens for good once so many different processes have reached it."""
+    (folder / f"{os.getpid()}.arrived").touch()
+    deadline = time.monotonic() + DEADLOCK
+    while len(list(folder.glob("*.arrived"))) < processes:
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def square(model, least_processes, task):
+    meet(model.log.parent, least_processes)
     return task**2, os.getpid(), thread_count()
 
 
-def squares(model, executor, after=lambda count: None):
-    """The processes that worked, and their thread counts."""
+def squares(model, executor, after=lambda count: None, least_processes=1):
+    """Run and check all tasks, and return the processes that worked and their thread counts.
+
+    No task ends before `least_processes` have begun one, so a fast worker cannot take them all.
+    """
     found = {}
 
     def deliver(index, result):
@@ -47,7 +65,7 @@ def squares(model, executor, after=lambda count: None):
         found[index] = result
         after(len(found))
 
-    run_tasks(functools.partial(square, model), range(TASKS), executor, deliver)
+    run_tasks(functools.partial(square, model, least_processes), range(TASKS), executor, deliver)
     values, processes, threads = zip(*(found[k] for k in range(TASKS)), strict=True)
     assert values == tuple(k**2 for k in range(TASKS))
     return set(processes), set(threads)
@@ -80,20 +98,26 @@ def pool():
         yield pool
 
 
-class Counting(Executor):
-    """An executor of a kind that qbt does not know."""
+class TakingTurns(Executor):
+    """An executor of a kind that qbt does not know, which counts the bytes that it is sent.
 
-    def __init__(self, inner):
-        self.inner, self.bytes = inner, 0
+    Its workers take turns and each call ends before the next, so the schedule is always the same.
+    """
+
+    def __init__(self, workers):
+        self.workers = itertools.cycle(workers)
+        self.bytes = 0
 
     def submit(self, *call):
         self.bytes += len(pickle.dumps(call))
-        return self.inner.submit(*call)
+        future = next(self.workers).submit(*call)
+        wait([future])
+        return future
 
 
 @pytest.mark.parametrize("wrap", [lambda client: client, Client.get_executor])
 def test_dask_gets_the_model_once_for_each_worker(client, model, wrap):
-    processes, threads = squares(model, wrap(client))
+    processes, threads = squares(model, wrap(client), least_processes=2)
     assert (len(processes), threads) == (2, {1})
     assert SIZE <= model.sent() <= 3 * SIZE
 
@@ -108,8 +132,9 @@ def test_dask_survives_the_loss_of_every_worker(client, model):
     victims = set(client.run(os.getpid).values())
 
     def end_them(count):
-        for victim in victims if count == 5 else ():
-            os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
+        if count == 5:
+            for victim in victims:
+                os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
 
     assert squares(model, client, end_them)[0] - victims
     assert model.sent() <= 8 * SIZE
@@ -120,10 +145,13 @@ def test_a_process_pool_gets_one_copy(pool, model):
     assert model.sent() == SIZE
 
 
-def test_an_unknown_executor_gets_a_few_copies(pool, model):
-    squares(model, pool)  # starts both workers
-    squares(model, counting := Counting(pool))
-    assert SIZE < counting.bytes < 10 * SIZE
+def test_an_unknown_executor_gets_a_few_copies(model):
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn) as first, ProcessPoolExecutor(1, spawn) as second:
+        executor = TakingTurns([first, second])
+        processes, _ = squares(model, executor)
+    assert len(processes) == 2
+    assert SIZE < executor.bytes < 10 * SIZE
 
 
 def test_threads_get_no_copy_and_a_bounded_queue(model):
@@ -135,6 +163,7 @@ def test_threads_get_no_copy_and_a_bounded_queue(model):
             return super().submit(*call)
 
     def check(delivered):
+        # Only the caller's thread submits and delivers, so this holds for any schedule.
         assert len(submitted) - delivered <= 6
 
     with Pool(2) as pool:
