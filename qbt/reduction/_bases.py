@@ -1,4 +1,4 @@
-"""What a method of reduction is: a way from a system to ranked bases."""
+"""What a method of reduction is, and the square-root balancing that most methods end with."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -12,22 +12,42 @@ from qbt._checks import Array
 from qbt._errors import InputError
 from qbt.systems._system import Probe, Reducible
 
-#: progress(stage, done, total)
+#: A callback progress(stage, done, total).
 Progress = Callable[[str, int, int], None]
 
-_NOISE = 1e-14  # singular values below this share of the largest are rounding error
+#: Singular values below this share of the largest (45 times machine precision) are rounding error.
+_SVD_NOISE = 1e-14
+#: So are those below this share of ‖R‖ ‖S‖. This catches an SᵀR in which everything cancels, so
+#: that even the largest singular value is rounding error.
+_PRODUCT_NOISE = 1e-17
 
 
 def silent(stage: str, done: int, total: int) -> None:
-    """The default progress callback."""
+    """Ignore a report of progress. This is the default callback."""
 
 
 @dataclass(frozen=True)
 class Bases:
-    """Nested bases: `cut(order)` gives V and W from `lowest` to `rank`, and at `full` if given.
+    """Nested projection bases, from which a reduced model of any order can be cut.
 
-    `source` says in a word what bounds the rank, and `settings` go into the model's. A model of a
-    given order should survive the runs `trials`; if it does not, the `variants` are tried in turn.
+    Attributes
+    ----------
+    singular_values
+        The importance of each direction, in descending order.
+    lowest, rank
+        The lowest and the highest order that `cut` accepts.
+    full
+        The order at which nothing is truncated, if `cut` accepts that too.
+    cut
+        A function from an order to the bases V and W, with WᵀV = I.
+    source
+        What the bases were computed from, in the words of a message about their rank.
+    settings
+        Entries for the reduced model's `settings`.
+    trials
+        Runs that a model of a given order should get through without blowing up.
+    variants
+        Functions that make other bases, to be tried in turn if it does not.
     """
 
     singular_values: Array
@@ -42,49 +62,76 @@ class Bases:
 
 
 class Method(Protocol):
-    """One recipe. `_methods.py` lists them by name."""
+    """A way from a system to its bases. `_methods.py` lists the methods by name."""
 
     @property
     def title(self) -> str:
-        """What a message calls it."""
+        """What a message calls the method."""
 
     @property
     def options(self) -> tuple[str, ...]:
-        """The arguments of `reduce` that it takes."""
+        """The names of the arguments of `reduce` that the method takes."""
 
     @property
     def whole(self) -> bool:
-        """Whether its bases span the whole state, and not the balanced block."""
+        """Whether the bases span the whole state, and not just the balanced block."""
 
     def bases(self, system: Reducible, report: Progress, **options: Any) -> Bases:
-        """The bases, for those options that the user gave."""
+        """Compute the bases. `options` holds only those arguments that the user gave."""
 
 
 def balance(R: Array, S: Array, kept: tuple[Array, Array] | None = None) -> Bases:
-    """Square-root balancing of two factors, beside the vectors `kept` in V and in W."""
+    """Balance the Gramians P = RRᵀ and Q = SSᵀ by the square-root algorithm.
+
+    `kept` holds vectors (V₀, W₀), with W₀ᵀV₀ = I, that belong in the bases of every order. The
+    balancing then ranks the directions that these leave out.
+    """
     V0, W0 = kept or (R[:, :0], S[:, :0])
-    n, count = V0.shape
-    if not (R.any() and S.any()) and not count:
+    size, kept_count = V0.shape
+    if not kept_count and not (R.any() and S.any()):
         raise InputError("the inputs or the outputs are all zero, so there is nothing to reduce")
-    scale = np.linalg.norm(R) * np.linalg.norm(S)
-    if count and R.size and S.size:  # with no temporaries, as these arrays are among the largest
-        R, S = (dgemm(-1.0, X, Y.T @ Z, 1.0, Z) for X, Y, Z in ((V0, W0, R), (W0, V0, S)))
+
+    noise = _PRODUCT_NOISE * (np.linalg.norm(R) * np.linalg.norm(S))
+    if kept_count and R.size and S.size:
+        R = _deflate(R, V0, W0)
+        S = _deflate(S, W0, V0)
     left, values, right = np.linalg.svd(S.T @ R, full_matrices=False)
-    floor = max(_NOISE * values.max(initial=0), 1e-17 * scale)
-    values = values[values > floor][: n - count]
-    if not count + len(values):
+    noise = max(noise, _SVD_NOISE * values.max(initial=0))
+    values = values[values > noise][: size - kept_count]
+    rank = kept_count + len(values)
+    if rank == 0:
         raise InputError("no input reaches an output, so there is nothing to reduce: check B and C")
 
-    def cut(order: int) -> tuple[Array, Array]:
-        if order == n:
-            return np.eye(n), np.eye(n)
-        V = np.hstack([V0, R @ right[: order - count].T])
-        return biorthogonal(V, np.hstack([W0, S @ left[:, : order - count]]))
+    def truncate(order: int) -> tuple[Array, Array]:
+        if order == size:
+            return np.eye(size), np.eye(size)
+        count = order - kept_count
+        V = np.hstack([V0, R @ right[:count].T])
+        W = np.hstack([W0, S @ left[:, :count]])
+        return biorthogonal(V, W)
 
-    return Bases(values, max(count, 1), count + len(values), n, cut, "Gramians", {"kept": count})
+    return Bases(
+        singular_values=values,
+        lowest=max(kept_count, 1),
+        rank=rank,
+        full=size,
+        cut=truncate,
+        source="Gramians",
+        settings={"kept": kept_count},
+    )
+
+
+def _deflate(Z: Array, V: Array, W: Array) -> Array:
+    """Return Z − V WᵀZ. BLAS needs no temporary for it, and Z is among the largest arrays."""
+    return dgemm(alpha=-1.0, a=V, b=W.T @ Z, beta=1.0, c=Z)
 
 
 def biorthogonal(V: Array, W: Array) -> tuple[Array, Array]:
-    """The same spans with VᵀV = WᵀV = I: states keep the scale that tolerances refer to."""
-    V, W = (scipy.linalg.qr(basis, mode="economic", check_finite=False)[0] for basis in (V, W))
+    """Return bases of the same two spans with VᵀV = I and WᵀV = I.
+
+    The textbook scales both bases by Σ^(−1/2) instead, which gives the same reduced model in other
+    coordinates. With an orthonormal V, the states keep the scale that tolerances refer to.
+    """
+    V = scipy.linalg.qr(V, mode="economic", check_finite=False)[0]
+    W = scipy.linalg.qr(W, mode="economic", check_finite=False)[0]
     return np.ascontiguousarray(V), np.ascontiguousarray(W @ np.linalg.inv(V.T @ W))

@@ -1,4 +1,4 @@
-"""Candidates of a reduction, and the search among them for a small order."""
+"""The search for a small order at which a reduced model meets a tolerance."""
 
 import itertools
 import math
@@ -10,13 +10,19 @@ from qbt.reduction._bases import Bases, Progress
 from qbt.reduction._probes import Errors
 from qbt.systems._reduced import ReducedModel
 
+#: The orders that are tried first. From 16 on, each is about a quarter above the one before: few
+#: are needed, and no model is made that is much larger, and so much dearer, than the answer.
 _LADDER = (1, 2, 4, 6, 8, 12, 16, 20, 26, 32, 40, 50, 64, 80, 100, 125, 160, 200, 250, 320, 400)
-_NEAR = 3  # times the tolerance; the error scatters by about this from one order to the next
+#: An error within this factor of the tolerance is a near miss, since the error scatters by about
+#: as much from one order to the next.
+_NEAR_MISS = 3
+#: After a near miss, the orders at these points of the two neighbouring gaps are tried.
+_QUARTER_POINTS = (0.25, 0.5, 0.75)
 
 
 @dataclass
 class Candidate:
-    """A model with its warnings held back, since a search discards most."""
+    """A reduced model with its warnings held back, since a search discards most models."""
 
     model: ReducedModel
     warnings: list[str]
@@ -25,14 +31,17 @@ class Candidate:
 
     @property
     def worst(self) -> float:
-        """The error of the worst output, or the pooled one if the floor hides more."""
+        """The largest of the outputs' errors and the pooled error."""
         if self.unstable or self.errors is None:
             return math.inf
         return max(self.errors.pooled, self.errors.each.max())
 
     @property
     def pooled(self) -> float:
-        return math.inf if self.unstable or self.errors is None else self.errors.pooled
+        """The error of all outputs together; infinite if the model is unstable or not measured."""
+        if self.unstable or self.errors is None:
+            return math.inf
+        return self.errors.pooled
 
 
 def search(
@@ -43,40 +52,93 @@ def search(
     advice: str,
     report: Progress,
 ) -> Candidate:
-    """Climb a ladder of orders to the first that passes, then bisect the last rung.
+    """Climb a ladder of orders to the first that meets `tol`, and then bisect the last gap.
 
-    If the whole ladder narrowly misses, orders on both sides of its best rung are tried too.
+    `attempt` makes and measures the model of one order, which is `highest` at most. If the whole
+    ladder narrowly misses, orders on both sides of its best rung are tried too. `advice` ends the
+    message if no order is good enough.
     """
-    top = [order for order in (bases.rank, bases.full) if order and order <= highest]
-    ladder = sorted({r for r in _LADDER if bases.lowest <= r <= min(bases.rank, highest)} | {*top})
-    ladder = ladder or [bases.lowest]
-    failed, best = bases.lowest - 1, None
-
-    def rank(candidate: Candidate) -> tuple[bool, float]:
-        short = candidate.pooled > tol
-        return short, candidate.pooled if short else candidate.worst
-
+    ladder = _ladder(bases, highest)
+    failed_order = bases.lowest - 1
+    best = None
     for step, order in enumerate(ladder):
         report("order search", step, len(ladder))
         candidate = attempt(order)
-        best = candidate if best is None else min(best, candidate, key=rank)
+        best = candidate if best is None else _better(best, candidate, tol)
         if candidate.worst <= tol:
-            while (middle := (failed + min(best.model.order, bases.rank + 1)) // 2) > failed:
-                if (candidate := attempt(middle)).worst <= tol:
-                    best = candidate
-                else:
-                    failed = middle
+            best = _bisect(attempt, tol, failed_order=failed_order, best=best, rank=bases.rank)
             break
-        failed = order
+        failed_order = order
     assert best is not None
-    for order in _between(ladder, best.model.order, bases.rank):
-        if tol < (best.pooled if best.pooled > tol else best.worst) <= _NEAR * tol:
-            best = min(best, attempt(order), key=rank)
+
+    for order in _orders_beside(best.model.order, ladder, bases.rank):
+        if tol < _deciding_error(best, tol) <= _NEAR_MISS * tol:
+            best = _better(best, attempt(order), tol)
     report("order search", len(ladder), len(ladder))
-    assert best.errors is not None
+
     if best.worst <= tol:
         return best
-    missed = f"no order up to {ladder[-1]} meets the tolerance {tol:g}"
+    return _accept_pooled_or_raise(best, tol, highest=ladder[-1], advice=advice)
+
+
+def _ladder(bases: Bases, highest: int) -> list[int]:
+    """Return the rungs that the bases offer, with their rank and the full order at the top."""
+    limit = min(bases.rank, highest)
+    rungs = {order for order in _LADDER if bases.lowest <= order <= limit}
+    rungs.update(order for order in (bases.rank, bases.full) if order and order <= highest)
+    return sorted(rungs) or [bases.lowest]
+
+
+def _bisect(
+    attempt: Callable[[int], Candidate],
+    tol: float,
+    *,
+    failed_order: int,
+    best: Candidate,
+    rank: int,
+) -> Candidate:
+    """Close the gap between an order that fails and a model that passes, and return the model."""
+    while True:
+        # The bases offer no order between their rank and the full order.
+        passed_order = min(best.model.order, rank + 1)
+        middle = (failed_order + passed_order) // 2
+        if middle <= failed_order:
+            return best
+        candidate = attempt(middle)
+        if candidate.worst <= tol:
+            best = candidate
+        else:
+            failed_order = middle
+
+
+def _orders_beside(rung: int, ladder: list[int], rank: int) -> list[int]:
+    """Return the quarter points of the gaps on both sides of a rung, the highest first."""
+    points: set[int] = set()
+    for low, high in itertools.pairwise(ladder):
+        if rung in (low, high):
+            points.update(low + int(share * (high - low)) for share in _QUARTER_POINTS)
+    untried = [order for order in points if order <= rank and order not in ladder]
+    return sorted(untried, reverse=True)
+
+
+def _deciding_error(candidate: Candidate, tol: float) -> float:
+    """Return the pooled error while that misses the tolerance, and after that the worst."""
+    return candidate.pooled if candidate.pooled > tol else candidate.worst
+
+
+def _better(first: Candidate, second: Candidate, tol: float) -> Candidate:
+    """Prefer a candidate whose pooled error meets the tolerance, and then the smaller error."""
+
+    def badness(candidate: Candidate) -> tuple[bool, float]:
+        return candidate.pooled > tol, _deciding_error(candidate, tol)
+
+    return min(first, second, key=badness)
+
+
+def _accept_pooled_or_raise(best: Candidate, tol: float, *, highest: int, advice: str) -> Candidate:
+    """End a search that has missed: with a warning if the pooled error meets the tolerance."""
+    assert best.errors is not None
+    missed = f"no order up to {highest} meets the tolerance {tol:g}"
     if best.pooled <= tol:
         label = best.model.output_labels[best.errors.each.argmax()]
         best.warnings.append(
@@ -84,14 +146,8 @@ def search(
             f"{best.worst:.2e}, and all outputs pooled {best.pooled:.2e}. {advice}"
         )
         return best
-    reached = "none gave a stable model that survives the probe runs"
     if best.pooled < math.inf:
         reached = f"the best is order {best.model.order}, with the error {best.pooled:.2e}"
+    else:
+        reached = "none gave a stable model that survives the probe runs"
     raise ConvergenceError(f"{missed}: {reached}. {advice}")
-
-
-def _between(ladder: list[int], rung: int, rank: int) -> list[int]:
-    """The quarter points of the gaps on both sides of a rung, the highest first."""
-    gaps = (gap for gap in itertools.pairwise(ladder) if rung in gap)
-    points = {low + int(part * (high - low)) for low, high in gaps for part in (0.25, 0.5, 0.75)}
-    return sorted((order for order in points - {*ladder} if order <= rank), reverse=True)

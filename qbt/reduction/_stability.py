@@ -1,4 +1,4 @@
-"""Whether a full or reduced model grows by enough to matter."""
+"""The shift α that makes A − αI stable, and whether a growing mode matters to a run."""
 
 import math
 
@@ -9,41 +9,54 @@ from qbt.reduction._bases import Progress
 from qbt.systems._reduced import GROWTH, ReducedModel, grows
 from qbt.systems._system import Reducible
 
+#: The shift for a system that needs one and states none. It is the default of grids, for which
+#: `python -m benchmarks.paper` compares shifts.
 ALPHA = 0.5
+
+#: Rounding can move an eigenvalue off the imaginary axis by this share of the largest modulus.
+_ROUNDING = 1e-13
+#: A mode with a damping ratio below this counts as undamped. Rounding moves a double eigenvalue by
+#: about the root of machine precision, which is a little less.
+_UNDAMPED_RATIO = 1e-7
+#: A message gives four digits, so an imaginary part below this share of the modulus is left out.
+_NEGLIGIBLE_IMAGINARY = 1e-5
 
 
 def growth(model: ReducedModel) -> float:
-    """The rate of the fastest growing mode; zero if rounding can explain it."""
-    values = model.eigenvalues()
-    return float(values.real.max()) if values.real.max() > noise_floor(values) else 0.0
+    """Return the growth rate of the fastest growing mode, or zero if rounding can explain it."""
+    eigenvalues = model.eigenvalues()
+    growth_rate = float(eigenvalues.real.max())
+    return growth_rate if growth_rate > noise_floor(eigenvalues) else 0.0
 
 
 def matters(rate: float, duration: float) -> bool:
-    """Whether a mode with this rate of growth changes a run of this duration."""
+    """Tell whether a mode with this growth rate changes a run of this duration."""
     return rate * duration > math.log1p(GROWTH)
 
 
 def studied_time(system: Reducible) -> float:
-    """The duration of the default probes."""
+    """Return the duration of the longest default probe."""
     return max(float(probe["t"][-1] - probe["t"][0]) for probe in system.probes())
 
 
 def spectral_alpha(system: Reducible) -> float:
-    """The shift for a system that states none: zero if A is stable."""
+    """Choose the shift for a system that states none. It is zero if A is stable."""
     spectrum = system.linear.spectrum()
-    floor = 1e-13 * abs(spectrum).max()
-    marginal = abs(spectrum.real) <= floor + 1e-7 * abs(spectrum)
-    if not marginal.any() and unstable_mode(system.linear, 0.0) is None:
+    margin = _ROUNDING * abs(spectrum).max() + _UNDAMPED_RATIO * abs(spectrum)
+    on_axis = abs(spectrum.real) <= margin
+    if not on_axis.any() and unstable_mode(system.linear, 0.0) is None:
         return 0.0
-    if unstable_mode(system.linear, ALPHA) is None:
+    if unstable_mode(system.linear, ALPHA) is None:  # `check_stability` reports a growing mode.
         warn(f"A has eigenvalues on the imaginary axis, so the Gramians use alpha = {ALPHA}")
     return ALPHA
 
 
 def checked_alpha(system: Reducible, alpha: float | None, report: Progress) -> float:
-    """The given shift or else the spectrum's, once A − αI is known to be stable."""
+    """Return the given shift or else the spectrum's, once A − αI is known to be stable."""
     report("stability", 0, 1)
-    alpha = spectral_alpha(system) if alpha is None else alpha
+    if alpha is None:
+        alpha = spectral_alpha(system)
+    # A system states a default shift if its A is singular by its structure. Zero will not do then.
     alpha = number("alpha", alpha, zero=system.defaults.alpha is None)
     check_stability(system, alpha)
     report("stability", 1, 1)
@@ -51,24 +64,39 @@ def checked_alpha(system: Reducible, alpha: float | None, report: Progress) -> f
 
 
 def check_stability(system: Reducible, alpha: float, duration: float | None = None) -> None:
-    """Raise if an eigenvalue lies beyond α, and warn of a milder one that matters in `duration`."""
-    if (mode := unstable_mode(system.linear, alpha)) is None:
-        spectrum = system.linear.spectrum()
-        if alpha == 0 and abs(spectrum.real).min() <= 1e-13 * abs(spectrum).max():
+    """Raise unless A − αI is stable, and warn of a milder growth that matters in `duration`.
+
+    The duration is by default that of the system's probes.
+    """
+    mode = unstable_mode(system.linear, alpha)
+    if mode is None:
+        if alpha == 0 and _touches_imaginary_axis(system):
             raise StabilityError("A has eigenvalues on the imaginary axis: alpha must be positive")
         return
-    value, vector = mode
-    text = f"{value.real:+.4g}" + f" ± {abs(value.imag):.4g}i" * (
-        abs(value.imag) > 1e-5 * abs(value)
-    )
-    problem = f"the operating point is unstable, with the eigenvalue {text}"
-    if value.real >= alpha:
+
+    eigenvalue, vector = mode
+    problem = f"the operating point is unstable, with the eigenvalue {_format_pair(eigenvalue)}"
+    if eigenvalue.real >= alpha:
         raise StabilityError(
             f"{problem}, beyond alpha = {alpha:g}. {system.describe_mode(vector)}; "
-            f"to reduce it as it is, pass an alpha above {value.real:.4g}"
+            f"to reduce it as it is, pass an alpha above {eigenvalue.real:.4g}"
         )
-    if matters(value.real, duration := duration or studied_time(system)):
+    duration = duration or studied_time(system)
+    if matters(eigenvalue.real, duration):
         warn(
-            f"{problem}: that mode {grows(value.real * duration)} in {duration:.3g} s, so results "
-            f"hold for short runs only. {system.describe_mode(vector)}"
+            f"{problem}: that mode {grows(eigenvalue.real * duration)} in {duration:.3g} s, "
+            f"so results hold for short runs only. {system.describe_mode(vector)}"
         )
+
+
+def _touches_imaginary_axis(system: Reducible) -> bool:
+    """Tell whether the real part of some eigenvalue of A is zero but for rounding."""
+    spectrum = system.linear.spectrum()
+    return abs(spectrum.real).min() <= _ROUNDING * abs(spectrum).max()
+
+
+def _format_pair(eigenvalue: complex) -> str:
+    """Write a real eigenvalue as +a, and a complex one with its conjugate as +a ± bi."""
+    if abs(eigenvalue.imag) > _NEGLIGIBLE_IMAGINARY * abs(eigenvalue):
+        return f"{eigenvalue.real:+.4g} ± {abs(eigenvalue.imag):.4g}i"
+    return f"{eigenvalue.real:+.4g}"

@@ -4,49 +4,71 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from qbt._checks import Array
 from qbt._errors import InputError
 from qbt.reduction._bases import Bases, Progress, balance
-from qbt.reduction._gramians import Gramians, fingerprint, series
+from qbt.reduction._gramians import Gramians, balanced_factors, belong_to, series
 from qbt.systems._system import Reducible
 
-_DAMPING = 0.3  # the third factor is scaled to this share of the first
+#: The factor of each odd term is scaled to this share of the one before. Unscaled, a grid's term
+#: outweighs the one before by up to 1e10, so the last would drown the linear one.
+#: `benchmarks/constants/reduction.py` measures the error for other values.
+_TERM_RATIO = 0.3
 
 
 class Balanced:
-    """Benner and Goyal's Gramians, with damped higher terms, beside the system's kept vectors."""
+    """Benner and Goyal's Gramians with scaled higher terms, beside the system's kept vectors.
 
-    name, title, whole = "balanced", "balanced truncation", False
-    rough = True  # its shift damps enough for Gramians that are far from converged
+    This is both a `Method` and the `Recipe` of its own Gramians.
+    """
+
+    name = "balanced"
+    title = "balanced truncation"
     options: tuple[str, ...] = ("terms", "alpha", "bandwidth", "solver", "gramians")
+    whole = False
+    rough = True  # Its shift damps enough for Gramians that are far from converged.
 
     def forcing(self, system: Reducible) -> Array:
+        """Return the input matrix, with the constant terms summed in one column."""
         return system.forcing()
 
     def alpha(self, system: Reducible) -> float | None:
+        """Return the shift that the system states, if any."""
         return system.defaults.alpha
 
     def weights(self, norms: Mapping[int, float]) -> dict[int, float]:
-        """The weight of each term's factor in the sum, given the norms of their balanced rows."""
-        return {i: _DAMPING ** (i // 2) * norms[1] / n if n else 1.0 for i, n in norms.items()}
+        """Return weights with which the terms' norms fall geometrically from that of the first."""
+        weights = {}
+        for i, norm in norms.items():
+            wanted_norm = _TERM_RATIO ** (i // 2) * norms[1]
+            weights[i] = wanted_norm / norm if norm else 1.0
+        return weights
 
     def kept(self, system: Reducible) -> tuple[Array, Array] | None:
+        """Return the vectors that belong in V and in W at every order."""
         return system.kept()
 
     def bases(self, system: Reducible, report: Progress, **options: Any) -> Bases:
-        factors: Gramians | None = options.pop("gramians", None)
-        if factors is None:
-            factors = series(system, self, progress=report, rough=self.rough, **options)
-        elif options or factors.method != self.name:
+        """Balance the Gramians that the user gave, or else new ones."""
+        gramians: Gramians | None = options.pop("gramians", None)
+        if gramians is None:
+            gramians = series(system, self, progress=report, rough=self.rough, **options)
+        else:
+            self._check_given(gramians, system, options)
+        R, S = balanced_factors(gramians)
+        bases = balance(R, S, self.kept(system))
+        settings = {"terms": gramians.terms, "alpha": gramians.alpha, **bases.settings}
+        if gramians.bandwidth is not None:
+            settings["bandwidth"] = gramians.bandwidth
+        return replace(bases, settings=settings)
+
+    def _check_given(
+        self, gramians: Gramians, system: Reducible, other_options: Mapping[str, Any]
+    ) -> None:
+        """Raise if the user's Gramians contradict the other arguments of `reduce`."""
+        if other_options or gramians.method != self.name:
             raise InputError(
                 "these gramians have their own method, terms, alpha, bandwidth and solver"
             )
-        elif not np.allclose(fingerprint(system), factors.fingerprint, 1e-8, 0):
+        if not belong_to(gramians, system):
             raise InputError("these gramians belong to another system")
-        bases = balance(*factors.balanced_rows(), self.kept(system))
-        settings = {"terms": factors.terms, "alpha": factors.alpha, **bases.settings}
-        if factors.bandwidth is not None:
-            settings["bandwidth"] = factors.bandwidth
-        return replace(bases, settings=settings)

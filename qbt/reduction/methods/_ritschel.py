@@ -6,20 +6,28 @@ from qbt._checks import Array
 from qbt.reduction.methods._balanced import Balanced
 from qbt.systems._system import Reducible
 
+#: The shift α of the paper's experiments, in 1/s.
+_PAPER_ALPHA = 5e-3
+
 
 class Ritschel(Balanced):
-    """The constant terms apart, a tiny shift, the terms summed as they are, and nothing kept."""
+    """The paper's four choices, where they differ from the default method."""
 
-    name, rough = "ritschel", False
+    name = "ritschel"
+    rough = False
 
     def forcing(self, system: Reducible) -> Array:
+        """Return the input matrix, with a column for each of the constant terms that cancel."""
         return system.forcing(apart=True)
 
     def alpha(self, system: Reducible) -> float | None:
-        return system.defaults.alpha and 5e-3
+        """Return the paper's small shift, for a system that states that it needs one."""
+        return _PAPER_ALPHA if system.defaults.alpha else system.defaults.alpha
 
     def weights(self, norms: Mapping[int, float]) -> dict[int, float]:
+        """Sum the terms as they are."""
         return dict.fromkeys(norms, 1.0)
 
     def kept(self, system: Reducible) -> None:
-        return None
+        """Keep no vectors, so that the bases come from the balancing alone."""
+        return
