@@ -1,4 +1,4 @@
-"""The results of screenings, as tables and pictures."""
+"""The results of screenings: their rows, and the ranked table of them."""
 
 import math
 from collections.abc import Sequence
@@ -7,26 +7,52 @@ from typing import Any
 
 from qbt.grid.network._faults import Fault
 from qbt.io._files import PathLike
-from qbt.io._plots import figure, literal
 from qbt.io._tables import write_csv
+from qbt.security._bar_chart import Bar, draw_bars
 
-_PLOTTED = 40
+#: A picture shows this many rows, which fill one page.
+_PLOTTED_ROWS = 40
+#: The sort keys of a fault that is survived for every duration, and of one that failed. Both lie
+#: beyond any clearing time in seconds, and unlike infinity they can be told apart.
+_RANK_OF_SURVIVED = 1e9
+_RANK_OF_FAILED = 2e9
 
-
-def _note(row: Any, remarks: str | None) -> str:
-    if row.error is not None:
-        return f"failed: {row.error}"
-    doubt = "doubtful: confirm it" if row.doubtful and row.confirmed is None else None
-    return "; ".join(filter(None, [remarks, doubt]))
+#: The headers of the two CSV files, after the rank. `_fault_cells` and `_unit_cells` fill them.
+_FAULT_COLUMNS = "bus,trip,clearing time [s],full model [s],drift,note,name,model,fault"
+_UNIT_COLUMNS = (
+    "bus,id,name,power [MW],nadir [Hz],time of nadir [s],rate of change [Hz/s],settled [Hz],"
+    "full model nadir [Hz],drift,model,note"
+)
 
 
 @dataclass(frozen=True)
 class Row:
-    """One fault. `seconds` is its critical clearing time on the `model`, "reduced" or "full".
+    """The critical clearing time of one fault, as a row of `qbt.screen`'s result.
 
-    `confirmed` is the full model's, if it was asked. Either is `math.inf` if every duration is
-    survived. `lost_at` is a shorter duration that confirming found lost. If the fault failed,
-    `error` says why.
+    Attributes
+    ----------
+    fault : Fault
+        The fault.
+    seconds : float or None
+        Its critical clearing time in seconds. It is `math.inf` if every duration searched is
+        survived, and None if the search failed.
+    confirmed : float or None
+        The same on the full model, if the row was among those confirmed.
+    drift : float or None
+        The drift of the reduced model's runs, which is zero for the full model.
+    error : str or None
+        Why the fault could not be screened, if so.
+    model : str
+        "reduced" or "full": the model that gave `seconds`.
+    doubtful : bool
+        Whether the reduced model's result is in doubt and should be confirmed.
+    name : str
+        The name of the bus, if the case has one.
+    lost_at : float or None
+        A duration in seconds, shorter than the clearing time, for which confirming found that
+        synchronism is lost too.
+    note : str
+        What the numbers alone do not say.
     """
 
     fault: Fault
@@ -36,29 +62,81 @@ class Row:
     error: str | None = None
     model: str = "reduced"
     doubtful: bool = False
-    name: str = ""  # of the bus
+    name: str = ""
     lost_at: float | None = None
 
     def rank(self) -> float:
-        """The shortest clearing time first, failures last."""
-        best = self.seconds if self.confirmed is None else self.confirmed
-        return 2e9 if best is None else min(best, 1e9)
+        """Return the key by which rows are sorted.
+
+        Returns
+        -------
+        float
+            A key that puts the shortest clearing time first and failures last. A confirmed time
+            takes precedence.
+        """
+        seconds = self._best_seconds()
+        return _RANK_OF_FAILED if seconds is None else min(seconds, _RANK_OF_SURVIVED)
 
     @property
     def note(self) -> str:
-        """What the numbers alone do not say."""
-        notes = {1e9: "stable for any duration searched", 0: "stable for no duration"}
-        if self.fault.bus is None:  # there is nothing to clear
-            notes = {1e9: "keeps synchronism", 0: "loses synchronism"}
-        gap = f"lost at {1e3 * self.lost_at:.0f} ms too" if self.lost_at else None
-        return _note(self, notes.get(self.rank(), gap))
+        """What the numbers alone do not say, in words for a reader; it may be empty."""
+        return _note(self, self._remark())
+
+    def _best_seconds(self) -> float | None:
+        """Return the full model's clearing time if there is one, and else the first result."""
+        return self.seconds if self.confirmed is None else self.confirmed
+
+    def _remark(self) -> str:
+        """Explain a clearing time that is infinite, zero, or not the only boundary."""
+        seconds = self._best_seconds()
+        is_short_circuit = self.fault.bus is not None  # Otherwise there is nothing to clear.
+        if seconds == math.inf:
+            return "stable for any duration searched" if is_short_circuit else "keeps synchronism"
+        if seconds == 0:
+            return "stable for no duration" if is_short_circuit else "loses synchronism"
+        if self.lost_at:
+            return f"lost at {1e3 * self.lost_at:.0f} ms too"
+        return ""
 
 
 @dataclass(frozen=True)
 class UnitRow:
-    """The loss of one unit, with the figures of its `FrequencyResponse`.
+    """The frequency after the loss of one unit, as a row of `qbt.screen_units`' result.
 
-    `confirmed` is the full model's nadir, if it was asked.
+    The four figures of the frequency are those of `FrequencyResponse`, or None if the run failed.
+
+    Attributes
+    ----------
+    fault : Fault
+        The event.
+    name : str
+        The name of the bus, if the case has one.
+    megawatts : float
+        The power that is lost, in MW.
+    nadir : float or None
+        The lowest frequency in Hz, or after a loss of load the highest.
+    nadir_time : float or None
+        The time of the nadir, in seconds.
+    rocof : float or None
+        The steepest rate of change of the frequency in Hz/s, with its sign.
+    settled : float or None
+        The frequency of the steady state, in Hz.
+    confirmed : float or None
+        The full model's nadir in Hz, if the row was among those confirmed.
+    drift : float or None
+        The drift of the reduced model's run, or None for the full model.
+    error : str or None
+        Why the event could not be screened, if so.
+    model : str
+        "reduced" or "full": the model that gave the figures.
+    doubtful : bool
+        Whether the reduced model's result is in doubt and should be confirmed.
+    remarks : str
+        The part of `note` that sums up the run's warnings.
+    lost : bool
+        Whether synchronism is lost or there is no steady state, so that the figures mean little.
+    note : str
+        What the numbers alone do not say.
     """
 
     fault: Fault
@@ -74,115 +152,202 @@ class UnitRow:
     model: str = "reduced"
     doubtful: bool = False
     remarks: str = field(default="", repr=False)
-    lost: bool = False  # synchronism, so that the frequency means little
+    lost: bool = False
 
     def rank(self) -> float:
-        """Those that lose synchronism, then the lowest nadir first, and failures last."""
-        return -abs(self.megawatts) if self.lost else self.confirmed or self.nadir or math.inf
+        """Return the key by which rows are sorted.
+
+        Returns
+        -------
+        float
+            A key that puts losses of synchronism first (the largest unit leading), then the others
+            from the lowest nadir up, and failures last. A confirmed nadir takes precedence.
+        """
+        if self.lost:
+            return -abs(self.megawatts)
+        return self.confirmed or self.nadir or math.inf
 
     @property
     def note(self) -> str:
-        """What the numbers alone do not say."""
+        """What the numbers alone do not say, in words for a reader; it may be empty."""
         return _note(self, self.remarks)
 
 
 @dataclass(frozen=True)
 class Screening:
-    """`rows`, the most critical first, of a search or of runs up to `longest` seconds."""
+    """A ranked table of faults or of losses of units, from `qbt.screen` or `qbt.screen_units`.
+
+    Attributes
+    ----------
+    name : str
+        The name of the grid.
+    longest : float
+        The longest fault that was searched, or the duration of each unit's run, in seconds.
+    rows : tuple of Row or tuple of UnitRow
+        The results, the most critical first. Every row has `fault`, `name`, `confirmed`, `drift`,
+        `doubtful`, `model`, `error` and `note`. That of a fault adds `seconds` and `lost_at`; that
+        of a unit adds `megawatts`, `nadir`, `nadir_time`, `rocof`, `settled` and `lost`. For their
+        meanings and units, see `help(screening.rows[0])`.
+
+    Examples
+    --------
+    >>> import qbt
+    >>> screening = qbt.screen(qbt.swing_model("case9"))
+    >>> sorted(row.fault.bus for row in screening.rows)
+    [1, 2, 3]
+    >>> screening.rows[0].seconds <= screening.rows[-1].seconds
+    True
+    """
 
     name: str
     longest: float
     rows: tuple[Any, ...]
 
     def to_csv(self, path: PathLike) -> None:
-        """Write the ranked table."""
-        header = "rank,bus,trip,clearing time [s],full model [s],drift,note,name,model,fault"
-        rows = (
-            [
-                k,
-                r.fault.bus,
-                r.fault.trip,
-                r.seconds,
-                r.confirmed,
-                r.drift,
-                r.note,
-                r.name,
-                r.model,
-                r.fault,
-            ]
-            for k, r in enumerate(self.rows, 1)
-        )
-        write_csv(path, header.split(","), rows)
+        """Write the ranked table, with a line for each row.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The CSV file, which is written whole or not at all.
+
+        Raises
+        ------
+        QbtError
+            If the file cannot be written.
+        """
+        _write_ranked(path, [_fault_cells(row) for row in self.rows], _FAULT_COLUMNS)
 
     def plot(self, path: PathLike) -> None:
-        """Draw the 40 most critical."""
+        """Draw the 40 most critical rows as bars.
 
-        def width(seconds: float | None) -> float | None:
-            return None if seconds is None else 1e3 * min(seconds, self.longest)
+        A diamond marks the full model's result, and a question mark a row that is in doubt.
 
-        texts = [milliseconds(row.seconds, self.longest) for row in self.rows]
-        bars = [(width(row.seconds), width(row.confirmed)) for row in self.rows]
-        self._draw(path, bars, texts, 0.0, "critical clearing time [ms]")
+        Parameters
+        ----------
+        path : str or path-like
+            The picture, whose suffix (such as .png or .pdf) chooses the format.
 
-    def _draw(
-        self, path: PathLike, bars: Sequence[Any], texts: list[str], base: float, axis: str
-    ) -> None:
-        """`bars` has each row's value and the full model's, or None."""
-        rows, bars = self.rows[:_PLOTTED], bars[:_PLOTTED]
-        with figure(path, 8, 1.6 + 0.25 * len(rows)) as drawing:
-            axes = drawing.subplots()
-            widths = [0 if value is None else value - base for value, _ in bars]
-            colours = ["0.8" if text.startswith(">") else "C0" for text in texts]
-            drawn = axes.barh(range(len(rows)), widths, left=base, color=colours[: len(rows)])
-            marks = (" ?" * ("doubtful" in row.note) for row in rows)
-            axes.bar_label(drawn, list(map(str.__add__, texts, marks)), padding=8)
-            if checked := [(full, y) for y, (_, full) in enumerate(bars) if full is not None]:
-                axes.plot(*zip(*checked, strict=True), "D", color="C1", label="full model")
-                drawing.legend(loc="outside lower right")
-            names = (
-                title(row).removeprefix("short circuit at ").removeprefix("loss of ")
-                for row in rows
-            )
-            axes.set_yticks(range(len(rows)), list(map(literal, names)))
-            axes.set(xlabel=axis, ylim=(len(rows) - 0.4, -0.6))
-            axes.margins(x=0.15)
-            axes.ticklabel_format(axis="x", useOffset=False)
-            axes.set_title(
-                f"{self.name}: the worst {len(rows)} of {len(self.rows)}", parse_math=False
-            )
+        Raises
+        ------
+        QbtError
+            If the format is unknown, or the file cannot be written.
+        """
+        bars = [_fault_bar(row, self.longest) for row in self.rows[:_PLOTTED_ROWS]]
+        self._draw(path, bars, start=0.0, axis="critical clearing time [ms]")
+
+    def _draw(self, path: PathLike, bars: list[Bar], *, start: float, axis: str) -> None:
+        """Draw the bars under a title that says how many of the rows they are."""
+        heading = f"{self.name}: the worst {len(bars)} of {len(self.rows)}"
+        draw_bars(path, bars, start=start, axis=axis, title=heading)
 
 
 @dataclass(frozen=True)
 class UnitScreening(Screening):
-    """A `Screening` whose rows are losses of units."""
+    """A `Screening` whose rows are losses of units.
+
+    Attributes
+    ----------
+    nominal : float
+        The grid's nominal frequency, in Hz.
+    """
 
     nominal: float = 60.0
 
     def to_csv(self, path: PathLike) -> None:
-        header = "rank,bus,id,name,power [MW],nadir [Hz],time of nadir [s],rate of change [Hz/s],"
-        header += "settled [Hz],full model nadir [Hz],drift,model,note"
-        rows = (
-            [
-                k, *(*(r.fault.generator or (r.fault.load or ())[:1]), None, None)[:2], r.name,
-                r.megawatts, r.nadir, r.nadir_time, r.rocof, r.settled, r.confirmed, r.drift,
-                r.model, r.note,
-            ]
-            for k, r in enumerate(self.rows, 1)
-        )  # fmt: skip
-        write_csv(path, header.split(","), rows)
+        """Write the ranked table of units; see `Screening.to_csv`."""
+        _write_ranked(path, [_unit_cells(row) for row in self.rows], _UNIT_COLUMNS)
 
     def plot(self, path: PathLike) -> None:
-        texts = ["failed" if row.nadir is None else f"{row.nadir:.3f}" for row in self.rows]
-        bars = [(row.nadir, row.confirmed) for row in self.rows]
-        self._draw(path, bars, texts, self.nominal, "nadir [Hz]")
+        """Draw the nadirs as bars from the nominal frequency; see `Screening.plot`."""
+        bars = [_unit_bar(row) for row in self.rows[:_PLOTTED_ROWS]]
+        self._draw(path, bars, start=self.nominal, axis="nadir [Hz]")
 
 
 def title(row: Row | UnitRow) -> str:
-    """The fault, with the name of its bus."""
-    return f"{row.fault}" + f" ({row.name})" * bool(row.name)
+    """Describe a row's fault, with the name of its bus if it has one."""
+    return f"{row.fault} ({row.name})" if row.name else str(row.fault)
 
 
 def milliseconds(seconds: float | None, longest: float) -> str:
+    """Write a clearing time in ms. An infinite one is known only to exceed the longest searched."""
     if seconds is None:
         return "failed"
-    return f"> {1e3 * longest:.0f}" if seconds == math.inf else f"{1e3 * seconds:.0f}"
+    if seconds == math.inf:
+        return f"> {1e3 * longest:.0f}"
+    return f"{1e3 * seconds:.0f}"
+
+
+def _needs_confirming(row: Row | UnitRow) -> bool:
+    """Tell whether a row has a result that is in doubt, and that the full model has not settled."""
+    return row.doubtful and row.confirmed is None and row.error is None
+
+
+def _note(row: Row | UnitRow, remark: str) -> str:
+    """Return the cause of a failure, or else the remark and any doubt."""
+    if row.error is not None:
+        return f"failed: {row.error}"
+    parts = [remark] if remark else []
+    if _needs_confirming(row):
+        parts.append("doubtful: confirm it")
+    return "; ".join(parts)
+
+
+def _write_ranked(path: PathLike, lines: Sequence[Sequence[object]], columns: str) -> None:
+    """Write the lines of a table, numbered from one."""
+    numbered = ([rank, *cells] for rank, cells in enumerate(lines, start=1))
+    write_csv(path, ["rank", *columns.split(",")], numbered)
+
+
+def _fault_cells(row: Row) -> list[object]:
+    """Return the cells of a fault's line in the CSV file."""
+    results = [row.seconds, row.confirmed, row.drift, row.note]
+    return [row.fault.bus, row.fault.trip, *results, row.name, row.model, row.fault]
+
+
+def _unit_cells(row: UnitRow) -> list[object]:
+    """Return the cells of a unit's line in the CSV file."""
+    bus, unit_id = _bus_and_id(row.fault)
+    figures = [row.megawatts, row.nadir, row.nadir_time, row.rocof, row.settled]
+    return [bus, unit_id, row.name, *figures, row.confirmed, row.drift, row.model, row.note]
+
+
+def _bus_and_id(fault: Fault) -> tuple[object, object]:
+    """Return the bus of a lost unit or of a changed load, and the unit's id if it is given."""
+    if fault.generator:
+        bus, *ids = fault.generator
+        return bus, ids[0] if ids else None
+    if fault.load:
+        return fault.load[0], None
+    return None, None
+
+
+def _fault_bar(row: Row, longest: float) -> Bar:
+    """Return a fault's bar, in ms. An infinite clearing time ends at the longest searched."""
+
+    def position(seconds: float | None) -> float | None:
+        return None if seconds is None else 1e3 * min(seconds, longest)
+
+    return Bar(
+        name=_short_title(row),
+        value=position(row.seconds),
+        text=_marked(row, milliseconds(row.seconds, longest)),
+        confirmed=position(row.confirmed),
+        is_lower_bound=row.seconds == math.inf,
+    )
+
+
+def _unit_bar(row: UnitRow) -> Bar:
+    """Return a unit's bar, in Hz."""
+    text = _marked(row, "failed" if row.nadir is None else f"{row.nadir:.3f}")
+    return Bar(name=_short_title(row), value=row.nadir, text=text, confirmed=row.confirmed)
+
+
+def _marked(row: Row | UnitRow, text: str) -> str:
+    """Add a question mark to the text of a row that needs confirming."""
+    return f"{text} ?" if _needs_confirming(row) else text
+
+
+def _short_title(row: Row | UnitRow) -> str:
+    """Return the title without the opening words that all bars of a chart would share."""
+    return title(row).removeprefix("short circuit at ").removeprefix("loss of ")
