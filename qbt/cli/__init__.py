@@ -1,143 +1,100 @@
 """The `qbt` command. Private: its flags are the interface."""
 
-import codecs
-import io
 import os
 import signal
 import sys
-import threading
-import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from importlib.machinery import ExtensionFileLoader
-from types import FrameType
-from typing import Any
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from qbt import __version__
 from qbt._errors import QbtError, QbtWarning
+from qbt.cli._encoding import any_encoding
+from qbt.cli._interrupts import clean_interrupts
+from qbt.cli._lists import joined_lists
+
+# The functions import cyclopts themselves, so that Ctrl-C during that import is handled too.
+if TYPE_CHECKING:
+    from cyclopts import App, CycloptsError
+
+#: The command NAME is the function NAME of the module `_NAME`, which is imported only to run it.
+_COMMANDS = {
+    "reduce": "Reduce a grid, run both models, and report the error.",
+    "info": "Describe a case and its swing models.",
+    "simulate": "Run a saved model.",
+    "screen": "Rank faults by critical clearing time, or losses of units by nadir.",
+}
+
+#: The exit statuses follow the shells' custom, in which a signal gives 128 plus its number.
+_SUCCESS = 0
+_FAILURE = 1
+_BAD_USAGE = 2
+_INTERRUPTED = 130
 
 
 def command() -> int:
-    """`main`, as a process of its own."""
+    """Run `main` as a process of its own, which is about to exit.
+
+    Returns
+    -------
+    int
+        The exit status, as for `main`.
+    """
     try:
         return main()
-    finally:  # the work is over, and an interrupt of Python's exit would print a traceback
+    finally:  # The work is over, and an interrupt of Python's exit would print a traceback.
         signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command; a user's mistake gives one line on standard error."""
+    """Run the command. A user's mistake gives one line on standard error.
+
+    Parameters
+    ----------
+    arguments : sequence of str, optional
+        The words after `qbt`. By default they are those of the process.
+
+    Returns
+    -------
+    int
+        The exit status: 0 for success, 1 for an error, 2 for a command line that cannot be parsed,
+        and 130 after Ctrl-C.
+    """
     try:
-        with _clean_interrupts(), _any_encoding():
+        with clean_interrupts(), any_encoding():
             return _run(arguments)
     except QbtError as error:
-        print(f"qbt: error: {error}", file=sys.stderr)
+        _print_error(str(error))
     except MemoryError:
-        print("qbt: error: out of memory; try a lower order or the EN model", file=sys.stderr)
+        _print_error("out of memory; try a lower order or the EN model")
     except KeyboardInterrupt:
         print("qbt: interrupted", file=sys.stderr)
-        return 130
-    except BrokenPipeError:  # the reader has gone, as with `| head`
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # The reader has gone, as with `| head`. Python's last flush must not fail again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    return 1
-
-
-@contextmanager
-def _clean_interrupts() -> Iterator[None]:
-    """Make Ctrl-C a plain `KeyboardInterrupt`, wherever it strikes.
-
-    An extension module that is loading, or a callback, would print it or drop it. There it is put
-    off for a moment.
-    """
-    thread = threading.current_thread()
-    is_ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if thread is not threading.main_thread() or not is_ours:
-        yield
-        return
-    pressed, timers, report = False, [], sys.unraisablehook
-
-    def again() -> None:
-        if sys.platform == "win32":
-            signal.raise_signal(signal.SIGINT)
-        else:  # this also wakes the thread if it waits
-            signal.pthread_kill(thread.ident or 0, signal.SIGINT)
-
-    def put_off() -> None:
-        timers.append(timer := threading.Timer(0.02, again))
-        timer.start()
-
-    def interrupt(_: int, frame: FrameType | None) -> None:
-        nonlocal pressed
-        pressed = True
-        if _is_loading_extension(frame):
-            put_off()
-        else:
-            raise KeyboardInterrupt
-
-    def dropped(event: Any) -> None:
-        if isinstance(event.exc_value, KeyboardInterrupt):
-            put_off()
-        elif not pressed:
-            report(event)
-
-    signal.signal(signal.SIGINT, interrupt)
-    sys.unraisablehook = dropped
-    try:
-        yield
-    except BaseException:
-        if not pressed:  # otherwise it is the interrupt, which some library has wrapped
-            raise
-    finally:
-        signal.signal(signal.SIGINT, lambda *_: None)
-        for timer in timers:
-            timer.cancel()
-            if timer.is_alive():
-                timer.join()
-        sys.unraisablehook = report
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    if pressed:
-        raise KeyboardInterrupt
-
-
-def _is_loading_extension(frame: FrameType | None) -> bool:
-    while frame is not None:
-        is_import = frame.f_code.co_filename.startswith("<frozen importlib")
-        if is_import and isinstance(frame.f_locals.get("self"), ExtensionFileLoader):
-            return True
-        frame = frame.f_back
-    return False
-
-
-@contextmanager
-def _any_encoding() -> Iterator[None]:
-    """Spell out what a console or a pipe cannot encode, as with Greek letters in cp1252."""
-    codecs.register_error("qbt.spell", _spell)
-    with ExitStack() as stack:
-        for stream in sys.stdout, sys.stderr:
-            if isinstance(stream, io.TextIOWrapper):
-                stack.callback(stream.reconfigure, errors=stream.errors)
-                stream.reconfigure(errors="qbt.spell")
-        yield
-
-
-def _spell(error: Any) -> tuple[str, int]:
-    character = error.object[error.start]
-    name = unicodedata.name(character, "").split()
-    if name[:1] == ["GREEK"]:
-        text = name[-1].title() if "CAPITAL" in name else name[-1].lower()
-    else:
-        text = {"′": "'", "″": "''", "−": "-", "–": "-", "×": "x", "°": "deg"}.get(character, "")
-    return text or character.encode("ascii", "backslashreplace").decode(), error.start + 1
+    return _FAILURE
 
 
 def _run(arguments: Sequence[str] | None) -> int:
-    from cyclopts import App, CycloptsError, Parameter
+    """Parse the command line, call the command that it names, and return the exit status."""
+    from cyclopts import CycloptsError
 
-    from qbt.cli._lists import joined_lists
+    app = _application()
+    words = joined_lists(sys.argv[1:] if arguments is None else arguments)
+    with _one_line_warnings():
+        try:
+            app(words, exit_on_error=False, print_error=False)
+        except CycloptsError as error:
+            _print_error(_usage_message(error))
+            return _BAD_USAGE
+    return _SUCCESS
 
-    def show(message: Any, *_: Any) -> None:
-        print(f"qbt: warning: {message}", file=sys.stderr)
+
+def _application() -> "App":
+    """Build the parser of all commands."""
+    from cyclopts import App, Parameter
 
     app = App(
         name="qbt",
@@ -146,28 +103,37 @@ def _run(arguments: Sequence[str] | None) -> int:
         default_parameter=Parameter(negative=()),
         result_action="return_value",
     )
-    for name, summary in {
-        "reduce": "Reduce a grid, run both models, and report the error.",
-        "info": "Describe a case and its swing models.",
-        "simulate": "Run a saved model.",
-        "screen": "Rank faults by critical clearing time, or losses of units by nadir.",
-    }.items():
+    for name, summary in _COMMANDS.items():
         app.command(f"qbt.cli._{name}:{name}", name=name, help=summary)
+    return app
+
+
+def _usage_message(error: "CycloptsError") -> str:
+    """Return the parser's message, with a hint if words were left over."""
+    from cyclopts import UnusedCliTokensError
+
+    if not isinstance(error, UnusedCliTokensError):
+        return str(error)
+    has_dyr_file = any(".dyr" in word.lower() for word in error.unused_tokens or ())
+    hint = "a DYR file follows --machines" if has_dyr_file else "see --help"
+    return f"{str(error).rstrip('.')}. Only the case stands without a flag; {hint}"
+
+
+@contextmanager
+def _one_line_warnings() -> Iterator[None]:
+    """Print each warning as one line, without Python's file name and source line."""
+
+    def show(message: Warning | str, *_: object) -> None:
+        print(f"qbt: warning: {message}", file=sys.stderr)
+
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # between libraries; no user can act
+        # Deprecations are a matter between libraries, on which no user can act.
+        warnings.simplefilter("ignore", DeprecationWarning)
         warnings.simplefilter("always", QbtWarning)
         warnings.showwarning = show  # type: ignore[assignment]
-        try:
-            app(
-                joined_lists(sys.argv[1:] if arguments is None else arguments),
-                exit_on_error=False,
-                print_error=False,
-            )
-        except CycloptsError as error:
-            text = str(error)
-            if "Unused" in text:
-                hint = "a DYR file follows --machines" if ".dyr" in text.lower() else "see --help"
-                text = f"{text.rstrip('.')}. Only the case stands without a flag; {hint}"
-            print(f"qbt: error: {text}", file=sys.stderr)
-            return 2
-    return 0
+        yield
+
+
+def _print_error(message: str) -> None:
+    """Print an error as one line on standard error."""
+    print(f"qbt: error: {message}", file=sys.stderr)

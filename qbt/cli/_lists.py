@@ -2,30 +2,47 @@
 
 import os
 import re
+from collections import deque
 from collections.abc import Sequence
 
-_FLAGS = re.compile(r"--(inputs?|outputs?|faults?|bus|buses|u)")
-_VALUE = re.compile(r"[-+]?\.?\d|[:,]|[a-z_]{2,}:|(mean|coi)_", re.IGNORECASE)
-_FILE = re.compile(r".*\.(raw|m|mat|npz)", re.IGNORECASE)
+#: The flags that take a list.
+_LIST_FLAG = re.compile(r"--(inputs?|outputs?|faults?|bus|buses|u)")
+#: The start of any flag, which a negative number does not match.
+_ANY_FLAG = re.compile(r"-[-a-z]")
+_ITEM = re.compile(
+    r"""[-+]?\.?\d    # a number, or a fault that starts with its bus
+      | [:,]          # a trip without a short circuit, or a comma that stands apart
+      | [a-z_]{2,}:   # a kind, as in unit:30; a single letter would be a drive of Windows
+      | (mean|coi)_   # an output of the whole grid
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+_CASE_FILE = re.compile(r".*\.(raw|m|mat|npz)", re.IGNORECASE)
 
 
 def joined_lists(arguments: Sequence[str]) -> list[str]:
-    """Each list as one word, FLAG=A,B. While the case is yet to come, it ends a list."""
-    words, joined = list(arguments), []
-    wanted = len(words) > 1 and words[1].startswith("-")
-    while words:
-        flag, equals, first = (word := words.pop(0)).partition("=")
-        if not _FLAGS.fullmatch(flag):
+    """Rewrite each list as the one word FLAG=A,B, so that the parser sees where it ends."""
+    # The case usually follows the command's name. If a flag stands there, it is yet to come.
+    case_comes_later = len(arguments) > 1 and arguments[1].startswith("-")
+    remaining = deque(arguments)
+    joined = []
+    while remaining:
+        word = remaining.popleft()
+        flag, equals, first_item = word.partition("=")
+        if not _LIST_FLAG.fullmatch(flag):
             joined.append(word)
             continue
-        values = [first] if equals else []
-        while words and not re.match(r"-[-a-z]", words[0]):
-            if wanted and values and _is_case(words[0]):
+        items = [first_item] if equals else []
+        while remaining and not _ANY_FLAG.match(remaining[0]):
+            if case_comes_later and items and _is_case(remaining[0]):
                 break
-            values.append(words.pop(0))
-        joined.append(f"{flag}={','.join(values)}" if values else flag)
+            items.append(remaining.popleft())
+        joined.append(f"{flag}={','.join(items)}" if items else flag)
     return joined
 
 
 def _is_case(word: str) -> bool:
-    return not _VALUE.match(word) or bool(_FILE.fullmatch(word)) or os.path.isfile(word)
+    """Tell whether a word after a list names the case, and is not one more item."""
+    if _CASE_FILE.fullmatch(word) or os.path.isfile(word):
+        return True
+    return not _ITEM.match(word)

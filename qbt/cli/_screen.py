@@ -1,4 +1,4 @@
-"""`qbt screen`"""
+"""The command `qbt screen`."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,7 +15,22 @@ from qbt.cli._common import DEFAULT_GRID, GridOptions
 from qbt.io._plots import picture_format
 from qbt.security._clearing import HORIZON, LONGEST
 from qbt.security._frequency import DURATION
-from qbt.security._tables import milliseconds, title
+from qbt.security._tables import Row, UnitRow, milliseconds, title
+
+#: The seconds to wait for a Dask scheduler, so that a wrong address is soon reported.
+_CONNECT_TIMEOUT = 10
+
+#: The headers of the columns between the rank and the note. The last is the confirmation.
+_FAULT_HEADER = ("fault", "clearing time [ms]", "full model [ms]")
+_UNIT_HEADER = (
+    "event",
+    "MW",
+    "nadir [Hz]",
+    "at [s]",
+    "rate [Hz/s]",
+    "settled [Hz]",
+    "full model [Hz]",
+)
 
 
 def screen(
@@ -64,66 +79,113 @@ def screen(
     _common.check_targets([csv, plot], [case, grid.machines])
     if plot:
         picture_format(plot)
-    if (units and (longest, horizon) != (LONGEST, HORIZON)) or (not units and duration != DURATION):
-        raise qbt.InputError("--duration goes with --units, and --longest and --horizon without")
-    texts = _common.split(buses)
-    faults = [_common.fault("unit:" * (units and ":" not in text) + text) for text in texts]
+    _check_times(units=units, longest=longest, horizon=horizon, duration=duration)
+    faults = [_read_fault(text, units=units) for text in _common.split(buses)]
+
     stages = _common.Stages()
     with _cluster(scheduler) as executor, stages.bars:
         with stages.stage("case, power flow and swing model"):
             swing = grid.build(case)
-        shared: dict[str, Any] = {"order": order, "confirm": confirm, "csv": csv}
-        shared |= {"executor": executor, "progress": stages}
+        options: dict[str, Any] = {
+            "order": order,
+            "confirm": confirm,
+            "csv": csv,
+            "executor": executor,
+            "progress": stages,
+        }
         if units:
-            listed = [unit for fault in faults for unit in _each_unit(swing, fault)]
-            result = qbt.screen_units(swing, listed or None, duration=duration, **shared)
+            losses = [loss for fault in faults for loss in _each_unit(swing, fault)]
+            result = qbt.screen_units(swing, losses or None, duration=duration, **options)
         else:
-            result = qbt.screen(swing, faults or None, longest=longest, horizon=horizon, **shared)
+            result = qbt.screen(swing, faults or None, longest=longest, horizon=horizon, **options)
+
     if all(row.error is not None for row in result.rows):
         raise qbt.QbtError("no fault could be screened")
     if plot:
         result.plot(plot)
-    print(f"Machine data is {_common.estimates(swing)}.")
-    if swing.estimated or len(swing.bus) > swing.generators:
-        print("Estimates, of D above all, can make the results far too hopeful.")
-    if count := sum(row.model == "full" for row in result.rows):
-        print(
-            f"The full model gave {count} of {len(result.rows)} rows, being faster or surer here."
-        )
-    else:
-        print("Reduced models gave all rows.")
-    header, cells = (_UNITS, _unit_cells) if units else (_FAULTS, _fault_cells)
-    shown = slice(None if confirm else -1)  # the last column is the confirmation
-    rows = ((k, title(r), *cells(r, longest)[shown], r.note) for k, r in enumerate(result.rows, 1))
-    _common.print_table(rows, ("rank", *header[shown], "note"))
+    _print_caveats(swing, result)
+    _print_ranking(result, units=units, with_confirmation=bool(confirm))
 
 
-_FAULTS = "fault", "clearing time [ms]", "full model [ms]"
-_UNITS = "event", "MW", "nadir [Hz]", "at [s]", "rate [Hz/s]", "settled [Hz]", "full model [Hz]"
+def _check_times(*, units: bool, longest: float, horizon: float, duration: float) -> None:
+    """Refuse a time that the chosen kind of screening would ignore."""
+    has_fault_times = longest != LONGEST or horizon != HORIZON
+    has_unit_time = duration != DURATION
+    if (units and has_fault_times) or (not units and has_unit_time):
+        raise qbt.InputError("--duration goes with --units, and --longest and --horizon without")
 
 
-def _fault_cells(row: Any, longest: float) -> list[str]:
-    confirmed = "" if row.confirmed is None else milliseconds(row.confirmed, longest)
-    return [milliseconds(row.seconds, longest), confirmed]
-
-
-def _unit_cells(row: Any, _: float) -> list[str]:
-    values = row.megawatts, row.nadir, row.nadir_time, row.rocof, row.settled, row.confirmed
-    digits = zip(values, (0, 4, 2, 4, 4, 4), strict=True)
-    return ["" if value is None else f"{value:.{count}f}" for value, count in digits]
+def _read_fault(text: str, *, units: bool) -> "qbt.Fault":
+    """Read one item of --buses. With --units, a plain BUS or BUS/ID stands for a unit."""
+    if units and ":" not in text:
+        text = f"unit:{text}"
+    return _common.fault(text)
 
 
 def _each_unit(grid: "qbt.SwingModel", fault: "qbt.Fault") -> list["qbt.Fault"]:
-    """A bus without an id stands for each of its units."""
-    if grid.network is None or fault.generator is None or len(fault.generator) == 2:
+    """Expand the loss of a bus's unit without an id into one loss for each unit there."""
+    network = grid.network
+    if network is None or fault.generator is None:
         return [fault]
-    (bus,), network = fault.generator, grid.network
-    there = (network.topology.gen_at == network.bus(bus)).nonzero()[0]
-    return [replace(fault, generator=(bus, network.ids[k])) for k in there] or [fault]
+    bus, *unit_id = fault.generator
+    if unit_id:
+        return [fault]
+    units_at_bus = (network.topology.gen_at == network.bus(bus)).nonzero()[0]
+    losses = [replace(fault, generator=(bus, network.ids[unit])) for unit in units_at_bus]
+    return losses or [fault]  # If the bus has no unit, the fault's row will say so.
+
+
+def _print_caveats(grid: "qbt.SwingModel", result: "qbt.Screening") -> None:
+    """Say what the results rest on: the machine data, and the kind of model."""
+    print(f"Machine data is {_common.estimates(grid)}.")
+    has_motors = len(grid.bus) > grid.generators
+    if grid.estimated or has_motors:
+        print("Estimates, of D above all, can make the results far too hopeful.")
+    full = sum(row.model == "full" for row in result.rows)
+    if full:
+        print(f"The full model gave {full} of {len(result.rows)} rows, being faster or surer here.")
+    else:
+        print("Reduced models gave all rows.")
+
+
+def _print_ranking(result: "qbt.Screening", *, units: bool, with_confirmation: bool) -> None:
+    """Print the table, with the full model's column only if rows were to be confirmed."""
+    header = _UNIT_HEADER if units else _FAULT_HEADER
+    width = len(header) if with_confirmation else len(header) - 1
+    lines = []
+    for rank, row in enumerate(result.rows, start=1):
+        cells = _unit_cells(row) if units else _fault_cells(row, result.longest)
+        lines.append((rank, *cells[:width], row.note))
+    _common.print_table(lines, ("rank", *header[:width], "note"))
+
+
+def _fault_cells(row: Row, longest: float) -> list[str]:
+    """Return the cells under `_FAULT_HEADER`."""
+    confirmed = "" if row.confirmed is None else milliseconds(row.confirmed, longest)
+    return [title(row), milliseconds(row.seconds, longest), confirmed]
+
+
+def _unit_cells(row: UnitRow) -> list[str]:
+    """Return the cells under `_UNIT_HEADER`."""
+    return [
+        title(row),
+        _fixed(row.megawatts, decimals=0),
+        _fixed(row.nadir, decimals=4),
+        _fixed(row.nadir_time, decimals=2),
+        _fixed(row.rocof, decimals=4),
+        _fixed(row.settled, decimals=4),
+        _fixed(row.confirmed, decimals=4),
+    ]
+
+
+def _fixed(value: float | None, *, decimals: int) -> str:
+    """Write a number with this many decimals, and a missing one as an empty cell."""
+    return "" if value is None else f"{value:.{decimals}f}"
 
 
 @contextmanager
 def _cluster(address: str | None) -> Iterator[Any]:
+    """Yield a client of the Dask scheduler at this address, or None if there is no address."""
     if address is None:
         yield None
         return
@@ -132,7 +194,7 @@ def _cluster(address: str | None) -> Iterator[Any]:
     except ImportError:
         raise missing_extra("dask", "--scheduler") from None
     try:
-        client = Client(address, timeout=10, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_TIMEOUT, set_as_default=False)
     except (OSError, ValueError) as error:
         raise qbt.QbtError(f"cannot reach the Dask scheduler at {address}: {error}") from None
     with client:
