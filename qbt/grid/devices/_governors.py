@@ -1,31 +1,54 @@
-"""All governors of a grid as one linear block of states."""
+"""All governors of a grid as one linear state-space system."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from qbt._checks import Array
-from qbt._errors import InputError, warn
-from qbt.grid.devices._governor_models import MODELS, Polynomial, Unit
+from qbt.grid.devices._transfer_functions import TransferFunctions, companion, transfer_functions
 from qbt.grid.network._fleet import Fleet
+from qbt.io._machine_data import GovernorRecord
 
-_AT_LIMIT = 1e-4  # of a valve's travel: the rounding of a dispatch in a file
-#: The points s at which the response to an island's common frequency is matched.
-_COMMON = (1e-9, 0.05, 0.2j, 0.6j, 1.5j, 1, 3, 3j, 6j, 10)
+#: The points s, in 1/s, at which the response to an island's common speed is matched. The first
+#: stands for the steady state, and the others span the time scales of primary frequency control.
+_COMMON_POINTS = (1e-9, 0.05, 0.2j, 0.6j, 1.5j, 1, 3, 3j, 6j, 10)
+#: Eigenvalues of ZᵀZ below this fraction of the largest are too close to rounding to be used.
+_RANK_TOLERANCE = 1e-12
+#: Poles are moved left by this much, in 1/s, so that an integrator has a Gramian too.
+_POLE_SHIFT = 1e-3
+#: Every state counts with this fraction of the output's weight, so that the Gramian is definite.
+_REGULARIZATION = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Governors:
-    """g′ = A g + B e. The machines gain the power C g + D e, and `valves` maps (g, e) to MW.
+    """The system g′ = A g + B e, which gives the machines the additional power C g + D e.
 
     The signals e are the oscillators' speeds, then for each island the rise and the fall of its
     centre's speed. A unit at a limit gets only the one of those two that moves it off the limit.
     Each unit's states are scaled so that their norm measures the power that they will give. That
     makes A dissipative, so any Galerkin projection of it is stable.
+
+    Attributes
+    ----------
+    A, B, C, D
+        The matrices above. A has one diagonal block for each unit.
+    valves
+        The matrix that maps (g, e) to the movement of each unit's valve, in MW.
+    at
+        The oscillator of each unit.
+    headroom
+        The MW by which each unit's valve can close and open, of shape (units, 2).
+    signal
+        For each state, the index of the signal that drives it.
+    first
+        For each state, the first state of its block.
+    transfer
+        The numerator and denominator of the transfer function from its signal to each state, of
+        shape (2, states, powers of s).
     """
 
     A: sp.csr_array
@@ -33,177 +56,182 @@ class Governors:
     C: sp.csr_array
     D: sp.csr_array
     valves: sp.csr_array
-    at: Array  # each unit's oscillator
-    headroom: Array  # (units, 2): the MW by which its valve can close and open
-    signal: Array  # of each state
-    first: Array  # the first state of each state's block
-    transfer: Array  # (2, states, powers of s): each state's numerator and denominator
+    at: Array
+    headroom: Array
+    signal: Array
+    first: Array
+    transfer: Array
 
     @property
     def size(self) -> int:
+        """The number of states."""
         return len(self.signal)
 
     def resolvent(self, sigma: complex) -> sp.csr_array:
-        """(A − σI)⁻¹. A is block diagonal, so one solve gives the same column of every block."""
-        order = np.bincount(self.first)[self.first]
-        place = np.arange(self.size) - self.first
-        units = np.eye(order.max(), dtype=complex)[place]
-        X = splu(sp.csc_array(self.A - complex(sigma) * sp.eye_array(self.size))).solve(units)
-        rows, k = np.nonzero(np.arange(X.shape[1]) < order[:, None])
+        """Return (A − σI)⁻¹. A is block diagonal, so one solve gives a column of every block."""
+        block_size = np.bincount(self.first)[self.first]
+        index_in_block = np.arange(self.size) - self.first
+        stacked_identities = np.eye(block_size.max(), dtype=complex)[index_in_block]
+        shifted = sp.csc_array(self.A - complex(sigma) * sp.eye_array(self.size))
+        X = splu(shifted).solve(stacked_identities)
+        rows, k = np.nonzero(np.arange(X.shape[1]) < block_size[:, None])
         return sp.csr_array((X[rows, k], (rows, self.first[rows] + k)), shape=self.A.shape)
 
     def response(self, s: Array, signals: Array) -> Array:
-        """(sₖ − A)⁻¹ B eₖ for each column."""
-        above, below = self.transfer @ s ** np.arange(self.transfer.shape[2])[:, None]
-        return above / below * signals[self.signal]
+        """Return (sₖI − A)⁻¹ B eₖ for each column eₖ of `signals`."""
+        powers = s ** np.arange(self.transfer.shape[2])[:, None]
+        numerator, denominator = self.transfer @ powers
+        return numerator / denominator * signals[self.signal]
 
     def basis(self, rigid: Array, speeds: Array, s: Array, count: int) -> Array:
-        """Orthonormal states that answer the islands' common speeds, and the `speeds` at each s.
+        """Return an orthonormal basis of the states that the given speeds excite.
 
-        `rigid` has a column for each island. The answer to a lasting speed is kept exactly.
+        `rigid` has each island's common speed as a column, and the steady response to it is kept
+        exactly. Each column of `speeds` is a mode that oscillates at its entry of `s`. The basis
+        has up to `count` vectors for the modes, besides those for the common speeds.
         """
         n, islands = rigid.shape
         if self.size <= count:
             return np.eye(self.size)
         common = sp.block_diag([rigid, np.eye(2 * islands)]).toarray()
-        slow = [self.response(np.full(3 * islands, point), common) for point in _COMMON]
-        modes = self.response(s, np.pad(speeds, ((0, len(common) - n), (0, 0))))
-        exact = _leading(_normalized(slow[0].real), self.size)
-        rest = np.hstack(
-            [_normalized(np.hstack(slow[1:])), modes / np.linalg.norm(modes, axis=0).max()]
+        steady, *transient = (
+            self.response(np.full(common.shape[1], point), common) for point in _COMMON_POINTS
         )
+        exact = _leading_directions(_unit_columns(steady.real), self.size)
+
+        modes = self.response(s, np.pad(speeds, ((0, len(common) - n), (0, 0))))
+        modes = modes / np.linalg.norm(modes, axis=0).max()
+        rest = np.hstack([_unit_columns(np.hstack(transient)), modes])
         rest = np.hstack([rest.real, rest.imag])
         rest -= exact @ (exact.T @ rest)
-        extra = len(_COMMON) * exact.shape[1]
-        return np.linalg.qr(np.hstack([exact, _leading(rest, count + extra)]))[0]
+        for_common_speeds = len(_COMMON_POINTS) * exact.shape[1]
+        approximate = _leading_directions(rest, count + for_common_speeds)
+        return np.linalg.qr(np.hstack([exact, approximate]))[0]
 
 
-def _normalized(Z: Array) -> Array:
+def _unit_columns(Z: Array) -> Array:
+    """Scale each column to norm one. A zero column stays zero."""
     return Z / np.maximum(np.linalg.norm(Z, axis=0), 1e-300)
 
 
-def _leading(Z: Array, count: int) -> Array:
+def _leading_directions(Z: Array, count: int) -> Array:
+    """Return up to `count` leading left singular vectors of Z."""
     values, vectors = np.linalg.eigh(Z.T @ Z)
-    keep = np.flatnonzero(values > 1e-12 * values[-1])[::-1][:count]
+    significant = np.flatnonzero(values > _RANK_TOLERANCE * values[-1])
+    keep = significant[::-1][:count]
     return Z @ (vectors[:, keep] / np.sqrt(values[keep]))
 
 
-class _Group(NamedTuple):
-    """Units of one degree. `outputs` are the numerators of power and valve, over `poles`."""
+def governors(records: Mapping[int, GovernorRecord], machines: Array, fleet: Fleet) -> Governors:
+    """Assemble the governors whose records are given, by oscillator.
 
-    at: Array
-    headroom: Array
-    poles: Array  # (units, degree + 1), monic
-    outputs: Array  # (units, 2, degree + 1)
-
-
-def _coefficients(polynomial: Polynomial, units: int, count: int) -> Array:
-    terms = [np.broadcast_to(term, units) for term in polynomial.terms]
-    return np.pad(np.transpose(terms).astype(float), ((0, 0), (0, count - len(terms))))
-
-
-def _groups(
-    model: str, records: dict[int, Any], machines: Array, fleet: Fleet, notes: list[str]
-) -> Iterator[_Group]:
-    """One model's units, with the speed in rad/s, the power per unit and the valve in MW."""
-    (function, count), at = MODELS[model], np.array(list(records))
-    for record in (record for record in records.values() if len(record.values) < count):
-        raise InputError(f"{record.place}: {model} has {count} values, not {len(record.values)}")
-    base = np.array([record.base_mva for record in records.values()])
-    values = np.array([record.values[:count] for record in records.values()]).T
-    with np.errstate(all="ignore"):
-        P, H, D = machines[:, at] * fleet.base_mva / base
-        block = function(Unit(P, H, D, base), *values)
-        parts = block.poles, block.power, block.valve
-        width = max(len(part.terms) for part in parts)
-        terms = np.stack([_coefficients(part, len(at), width) for part in parts], axis=1)
-        scale = np.column_stack([base / fleet.base_mva, base * block.gain])
-        terms[:, 1:] *= -scale[:, :, None] / fleet.omega_r
-        travel = np.column_stack(
-            [block.position - block.limits[0], block.limits[1] - block.position]
-        )
-        headroom = np.where(travel > _AT_LIMIT, travel * scale[:, 1:], 0.0)
-    places = np.array([record.place for record in records.values()])
-
-    def note(which: Array, text: str) -> None:
-        if which.any():
-            notes.append(f"{text} of {which.sum()} {model} (the first in {places[which][0]})")
-
-    for feature, which in block.omitted:
-        note(which, f"the {feature}")
-    used = terms != 0
-    first = used.any(axis=1).argmax(axis=1)  # powers of s that cancel
-    last = width - 1 - used.any(axis=1)[:, ::-1].argmax(axis=1)
-    sound = np.isfinite(terms).all(axis=(1, 2)) & used[np.arange(len(at)), 0, last]
-    sound &= np.asarray(block.gain) > 0
-    for low, high in np.unique(np.column_stack([first, last])[sound], axis=0):
-        units = np.flatnonzero(sound & (first == low) & (last == high))
-        monic = terms[units, :, low : high + 1] / terms[units, :1, high, None]
-        roots = np.linalg.eigvals(_companion(monic[:, 0])).real
-        sound[units] = roots.max(axis=1, initial=-1) < 1e-9
-        if (keep := sound[units] & headroom[units].any(axis=1)).any():
-            yield _Group(at[units[keep]], headroom[units[keep]], monic[keep, 0], monic[keep, 1:])
-    note(~sound, "as their values give no stable block, all")
-
-
-def _companion(poles: Array) -> Array:
-    """For the states sʲ e / poles(s)."""
-    A = np.tile(np.eye(poles.shape[1] - 1, k=1), (len(poles), 1, 1))
-    A[:, -1:] = -poles[:, None, :-1]
-    return A
-
-
-def _scaling(group: _Group, c: Array, weights: Array) -> Array:
-    """T for which T A T⁻¹ is dissipative, from the observability Gramian of the power c."""
-    units, k = c.shape
-    if not k:
-        return np.zeros((units, 0, 0))
-    size = np.maximum(group.poles[:, :-1], 1e-3 * group.poles[:, 1:])  # makes the states alike
-    A = size[:, :, None] * _companion(group.poles) / size[:, None] - 1e-3 * np.eye(k)
-    c, eye = c * weights[:, None] / size, np.eye(k)
-    source = c[:, :, None] * c[:, None] + (1e-4 * (c * c).sum(axis=1) + 1e-30)[:, None, None] * eye
-    both = np.einsum("uki,jl->uijkl", A, eye) + np.einsum("ulj,ik->uijkl", A, eye)
-    Q = np.linalg.solve(both.reshape(units, k * k, -1), -source.reshape(units, -1, 1))
-    return np.linalg.cholesky(Q.reshape(units, k, k)).swapaxes(1, 2) * size[:, None]
-
-
-def governors(records: Mapping[int, Any], machines: Array, fleet: Fleet) -> Governors:
-    """`records` go by oscillator; `machines` has rows of mechanical power, inertia and damping."""
-    n, notes, groups = len(fleet.bus), list[str](), list[_Group]()
-    for model in MODELS:
-        if own := {i: record for i, record in records.items() if record.model == model}:
-            groups += _groups(model, own, machines, fleet, notes)
-    if notes:
-        warn(f"these governors, or parts of them, are left out: {'; '.join(notes)}")
-    size = sum(group.poles[:, 1:].size for group in groups)
-    width = max((group.poles.shape[1] for group in groups), default=1)
+    `machines` has three rows: each oscillator's mechanical power, inertia and damping.
+    """
+    groups = transfer_functions(records, machines, fleet)
+    n = len(fleet.bus)
+    size = sum(len(group.at) * group.degree for group in groups)
+    highest_degree = max((group.degree for group in groups), default=0)
     at = np.concatenate([np.zeros(0, int), *(group.at for group in groups)])
     headroom = np.vstack([np.zeros((0, 2)), *(group.headroom for group in groups)])
-    sources = np.where(headroom.all(axis=1), at, n + 2 * fleet.island[at] + (headroom[:, 0] == 0))
-    (signal, first), transfer = np.zeros((2, size), int), np.zeros((2, size, width))
-    entries, state, unit = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))], 0, 0
-    for group in groups:  # the entries of [[A, B], [C, D], [valves]], unit by unit
-        count, k = len(group.at), group.poles.shape[1] - 1
-        states = state + np.arange(count * k).reshape(count, k)
-        units, state, unit = unit + np.arange(count), state + count * k, unit + count
-        direct = group.outputs[:, :, -1:]
-        c = (group.outputs - direct * group.poles[:, None])[:, :, :-1]
-        T = _scaling(group, c[:, 0], fleet.omega_r / np.sqrt(machines[1, group.at] * fleet.typical))
-        inverse = np.linalg.inv(T)
-        A, b = (
-            T @ _companion(group.poles) @ inverse,
-            T.sum(axis=2, keepdims=True, where=np.arange(k) == k - 1),
-        )
-        whole = np.block([[A, b], [c @ inverse, direct]])
+    unit_signal = _driving_signals(at, headroom, fleet)
+
+    signal = np.zeros(size, int)
+    first = np.zeros(size, int)
+    transfer = np.zeros((2, size, highest_degree + 1))
+    blocks = []
+    next_unit = 0
+    next_state = 0
+    for group in groups:
+        count = len(group.at)
+        units = next_unit + np.arange(count)
+        states = next_state + np.arange(count * group.degree).reshape(count, group.degree)
+        next_unit += units.size
+        next_state += states.size
+
+        T, values = _realization(group, machines[1, group.at], fleet)
         rows = np.column_stack([states, size + group.at, size + n + units])
-        columns = np.column_stack([states, size + sources[units]])
-        places = np.broadcast_arrays(whole, rows[:, :, None], columns[:, None])
-        entries.append((places[0].ravel(), places[1].ravel(), places[2].ravel()))
-        signal[states], first[states] = sources[units, None], states[:, :1]
-        transfer[0, states, :k], transfer[1, states, : k + 1] = T, group.poles[:, None]
-    values, i, j = map(np.concatenate, zip(*entries, strict=True))
-    M = sp.csr_array((values, (i, j)), shape=(size + n + len(at), size + n + 2 * fleet.islands))
-    M.eliminate_zeros()
-    top, power = M[:size], M[size : size + n]
-    blocks = top[:, :size], top[:, size:], power[:, :size], power[:, size:]
-    return Governors(*blocks, M[size + n :], at, headroom, signal, first, transfer)
+        columns = np.column_stack([states, size + unit_signal[units]])
+        blocks.append((values, rows, columns))
+        signal[states] = unit_signal[units, None]
+        first[states] = states[:, :1]
+        transfer[0, states, : group.degree] = T
+        transfer[1, states, : group.degree + 1] = group.denominator[:, None]
+
+    # The rows are (g′, power, valves), and the columns are (g, e).
+    system = _scatter(blocks, shape=(size + n + len(at), size + n + 2 * fleet.islands))
+    derivatives = system[:size]
+    power = system[size : size + n]
+    return Governors(
+        A=derivatives[:, :size],
+        B=derivatives[:, size:],
+        C=power[:, :size],
+        D=power[:, size:],
+        valves=system[size + n :],
+        at=at,
+        headroom=headroom,
+        signal=signal,
+        first=first,
+        transfer=transfer,
+    )
+
+
+def _driving_signals(at: Array, headroom: Array, fleet: Fleet) -> Array:
+    """Return each unit's signal: its own speed, or at a limit its island's rise or fall."""
+    rise = len(fleet.bus) + 2 * fleet.island[at]
+    fall = rise + 1
+    cannot_close = headroom[:, 0] == 0
+    return np.where(headroom.all(axis=1), at, np.where(cannot_close, fall, rise))
+
+
+def _realization(group: TransferFunctions, inertia: Array, fleet: Fleet) -> tuple[Array, Array]:
+    """Return each unit's scaling T of the companion form, and its scaled [[A, b], [c, d]].
+
+    The rows of c and d are the power and the valve.
+    """
+    d = group.numerators[:, :, -1:]
+    c = (group.numerators - d * group.denominator[:, None])[:, :, :-1]
+    # The same power moves a light machine more than a heavy one.
+    weight = fleet.omega_r / np.sqrt(inertia * fleet.typical)
+    T = _dissipative_scaling(group.denominator, c[:, 0] * weight[:, None])
+    T_inverse = np.linalg.inv(T)
+    A = T @ companion(group.denominator) @ T_inverse
+    # The signal enters the companion form at its last state, if there is any state.
+    b = T[:, :, -1:] if group.degree else np.zeros((len(T), 0, 1))
+    return T, np.block([[A, b], [c @ T_inverse, d]])
+
+
+def _dissipative_scaling(denominator: Array, c: Array) -> Array:
+    """Return for each unit a T that makes T A T⁻¹ dissipative, where A is the companion matrix.
+
+    TᵀT is the observability Gramian Q of the output c, which solves AᵀQ + QA = −cᵀc.
+    """
+    units, degree = c.shape
+    if not degree:
+        return np.zeros((units, 0, 0))
+    identity = np.eye(degree)
+    # A diagonal scaling first makes the states alike in size. The shift keeps it positive.
+    scale = np.maximum(denominator[:, :-1], _POLE_SHIFT * denominator[:, 1:])
+    A = scale[:, :, None] * companion(denominator) / scale[:, None] - _POLE_SHIFT * identity
+    c = c / scale
+    floor = _REGULARIZATION * (c * c).sum(axis=1) + 1e-30  # It is positive even if c is zero.
+    rhs = c[:, :, None] * c[:, None] + floor[:, None, None] * identity
+    # The blocks are tiny, so all Lyapunov equations are solved at once in Kronecker form.
+    operator = np.einsum("uki,jl->uijkl", A, identity) + np.einsum("ulj,ik->uijkl", A, identity)
+    Q = np.linalg.solve(operator.reshape(units, degree**2, -1), -rhs.reshape(units, -1, 1))
+    factor = np.linalg.cholesky(Q.reshape(units, degree, degree))
+    return factor.swapaxes(1, 2) * scale[:, None]
+
+
+def _scatter(blocks: list[tuple[Array, Array, Array]], shape: tuple[int, int]) -> sp.csr_array:
+    """Build a sparse matrix from stacks of dense blocks, each with its row and column indices."""
+    all_values = [np.zeros(0)]
+    all_rows = [np.zeros(0, int)]
+    all_columns = [np.zeros(0, int)]
+    for values, rows, columns in blocks:
+        all_values.append(values.ravel())
+        all_rows.append(np.broadcast_to(rows[:, :, None], values.shape).ravel())
+        all_columns.append(np.broadcast_to(columns[:, None], values.shape).ravel())
+    indices = np.concatenate(all_rows), np.concatenate(all_columns)
+    matrix = sp.csr_array((np.concatenate(all_values), indices), shape=shape)
+    matrix.eliminate_zeros()
+    return matrix

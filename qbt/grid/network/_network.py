@@ -11,134 +11,225 @@ from qbt._errors import InputError
 from qbt.grid.network._coupling import NetworkForm
 from qbt.grid.network._faults import Fault
 from qbt.grid.network._fleet import pick
-from qbt.grid.network._power_flow import Topology, admittances, islands, voltages
+from qbt.grid.network._power_flow import Topology, admittances, voltages
 from qbt.io import _columns as c
+from qbt.io._branches import islands
 from qbt.io._case import Case
 
-Shunts = tuple[Array, Array]  # some buses, and what is added to Y_b among them
+#: The identity plus a matrix is singular up to rounding if it has a singular value below this.
+_SINGULAR = 1e-12
 
 
 class Change(NamedTuple):
-    """ΔM = Σ pₖ qₖᵀ, diagonal included, in the order of `stages`, and the machine that trips."""
+    """What a fault adds to the coupling: ΔM = Σ pₖ qₖᵀ, with its diagonal.
+
+    The rows of `p` and `q` are in the order of `stages`. `tripped` is the oscillator that is lost.
+    """
 
     p: Array
     q: Array
     tripped: int | None
 
 
+class _AddedAdmittance(NamedTuple):
+    """A square block that is added to the bus admittance matrix, at the indices `buses`."""
+
+    buses: Array
+    block: Array
+
+
+class _RankOneTerms(NamedTuple):
+    """The matrix Σ pₖ qₖᵀ, with a row of `p` and of `q` for each term."""
+
+    p: Array
+    q: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
-    """A solved case. `oscillator` is that of each unit in service, or −1 if it is netted."""
+    """A solved case, and how the oscillators are connected to it.
+
+    Attributes
+    ----------
+    case, topology
+        The solved power flow, and the part of it that is in service.
+    form
+        The coupling of the oscillators through this network.
+    impedance
+        The impedance between each oscillator's internal voltage and its bus, per unit.
+    own
+        For each oscillator, the diagonal entry that the coupling leaves out.
+    oscillator
+        The oscillator of each unit in service, or −1 if the unit is netted with the load.
+    ids
+        The identifier of each unit in service.
+    """
 
     case: Case
     topology: Topology
     form: NetworkForm
-    impedance: Array  # of each oscillator
-    own: Array  # the diagonal that the coupling leaves out
+    impedance: Array
+    own: Array
     oscillator: Array
-    ids: tuple[str, ...]  # of each unit in service
+    ids: tuple[str, ...]
 
     def change(self, z0: Array, fault: Fault) -> Change:
-        """What the fault does to the coupling in the frame z₀."""
-        form, short, lasting, tripped = self.form.rotated(z0), [], [], None
+        """Return what the fault does to the coupling of angles measured from the phasors z₀."""
+        short_circuit = []
         if fault.bus is not None:
-            short.append((np.array([self.bus(fault.bus)]), np.array([[1 / fault.impedance]])))
-        if fault.trip is not None:
-            lasting.append(self._outage(fault.trip))
-        if fault.load is not None:
-            lasting.append(self._load(self.bus(fault.load[0]), fault.load[1]))
-        if fault.generator is not None:
-            unit = self.unit(*fault.generator)
-            if (tripped := int(self.oscillator[unit])) < 0:
-                power = complex(*self.case.gen[self.topology.gens[unit], [c.PG, c.QG]])
-                lasting.append(self._load(self.topology.gen_at[unit], power))
-                tripped = None
-        before, after = (self._woodbury(form, shunts, fault) for shunts in (short, lasting))
-        terms = [before, after] + ([] if tripped is None else [self._without(form, tripped, after)])
-        p, q = (np.ascontiguousarray(np.vstack(side)) for side in zip(*terms, strict=True))
+            short_circuit.append(_shunt(self.bus(fault.bus), 1 / fault.impedance))
+        lasting, tripped = self._lasting_changes(fault)
+
+        form = self.form.rotated(z0)
+        before_clearing = self._woodbury(form, short_circuit, fault)
+        after_clearing = self._woodbury(form, lasting, fault)
+        terms = [before_clearing, after_clearing]
+        if tripped is not None:
+            terms.append(self._eliminate(form, tripped, after_clearing))
+        p = np.ascontiguousarray(np.vstack([term.p for term in terms]))
+        q = np.ascontiguousarray(np.vstack([term.q for term in terms]))
         return Change(p, q, tripped)
 
-    def _woodbury(self, form: NetworkForm, shunts: list[Shunts], fault: Fault) -> tuple[Array, ...]:
-        """Z changes by −Z U (I + added Uᵀ Z U)⁻¹ added Uᵀ Z."""
-        if not shunts:
-            return (np.zeros((0, len(form.at)), complex),) * 2
-        buses = np.concatenate([buses for buses, _ in shunts])
-        added = scipy.linalg.block_diag(*(added for _, added in shunts))
-        U = np.zeros((len(self.topology.buses), len(buses)))
-        U[buses, np.arange(len(buses))] = 1
-        ZU, ZtU = form.lu.solve(U), form.lu.solve(U, transpose=True)
-        core = np.eye(len(buses)) + added @ ZU[buses]
-        if np.linalg.svd(core, compute_uv=False)[-1] < 1e-12:
-            raise InputError(f"the {fault} makes the network singular")
-        return form.a * (ZU[form.at] @ np.linalg.solve(core, added)).T, form.b * ZtU[form.at].T
-
-    def _without(self, form: NetworkForm, k: int, earlier: tuple[Array, ...]) -> tuple[Array, ...]:
-        """Kron's elimination of machine k. Its own row stays, so that it idles along unseen."""
-        (p, q), unit = earlier, np.eye(len(form.at), 1, -k)
-        column = form.apply(unit)[:, 0] + q[:, k] @ p + self.own[k] * unit[:, 0]
-        row = form.apply(unit, transpose=True)[:, 0] + p[:, k] @ q + self.own[k] * unit[:, 0]
-        if np.sum(self.topology.island[form.at] == self.topology.island[form.at[k]]) == 1:
-            raise InputError("that unit is the only machine of its island, which would go dark")
-        column[k] = 0
-        return -column[None] / row[k], row[None]
-
-    def _load(self, bus: int, power: complex) -> Shunts:
-        size = abs(voltages(self.case, self.topology)[bus]) ** 2 * self.case.base_mva
-        return np.array([bus]), np.array([[np.conj(power) / size]])
-
     def bus(self, number: int) -> int:
-        """The place of a bus among those in service."""
+        """Return the index of a bus among those in service."""
         numbers = self.case.bus[self.topology.buses, c.BUS_I]
-        if not len(found := np.flatnonzero(numbers == self.case.bus_number(number))):
+        matches = np.flatnonzero(numbers == self.case.bus_number(number))
+        if not len(matches):
             raise InputError(f"{self.case.name} has no bus {number} in service")
-        return int(found[0])
+        return int(matches[0])
 
     def unit(self, bus: int, name: str | None = None) -> int:
-        """The place of a unit among those in service."""
-        there = np.flatnonzero(self.topology.gen_at == self.bus(bus))
-        ids = [self.ids[k] for k in there]
-        if len(found := there if name is None else there[pick(ids, name)]) != 1:
-            wanted = "no single unit" if name is None or len(found) else f"no unit {name}"
-            raise InputError(
-                f"{self.case.name} has {wanted} in service at bus {bus}"
-                + f"; the ids there are {', '.join(ids)}" * bool(ids)
-            )
-        return int(found[0])
+        """Return the index of a unit among those in service."""
+        at_bus = np.flatnonzero(self.topology.gen_at == self.bus(bus))
+        ids = [self.ids[k] for k in at_bus]
+        matches = at_bus if name is None else at_bus[pick(ids, name)]
+        if len(matches) != 1:
+            problem = "no single unit" if name is None or len(matches) else f"no unit {name}"
+            hint = f"; the ids there are {', '.join(ids)}" if ids else ""
+            raise InputError(f"{self.case.name} has {problem} in service at bus {bus}{hint}")
+        return int(matches[0])
 
     def megawatts(self, fault: Fault) -> float:
-        """The generation that the fault takes away, and the load that it adds."""
-        lost = self.topology.gens[[self.unit(*fault.generator)] if fault.generator else []]
-        return float(self.case.gen[lost, c.PG].sum() + (fault.load[1] if fault.load else 0))
+        """Return the generation that the fault takes away plus the load that it adds, in MW."""
+        deficit = 0.0
+        if fault.generator is not None:
+            row = self.topology.gens[self.unit(*fault.generator)]
+            deficit += self.case.gen[row, c.PG]
+        if fault.load is not None:
+            deficit += fault.load[1]
+        return float(deficit)
+
+    def _lasting_changes(self, fault: Fault) -> tuple[list[_AddedAdmittance], int | None]:
+        """Return the admittances that are added at clearing, and the oscillator that trips."""
+        added = []
+        if fault.trip is not None:
+            added.append(self._outage(fault.trip))
+        if fault.load is not None:
+            bus, megawatts = fault.load
+            added.append(self._load(self.bus(bus), megawatts))
+        if fault.generator is None:
+            return added, None
+        unit = self.unit(*fault.generator)
+        if self.oscillator[unit] >= 0:
+            return added, int(self.oscillator[unit])
+        # A netted unit is a negative load, so its loss is a step of load.
+        power = complex(*self.case.gen[self.topology.gens[unit], [c.PG, c.QG]])
+        added.append(self._load(self.topology.gen_at[unit], power))
+        return added, None
+
+    def _woodbury(
+        self, form: NetworkForm, added: list[_AddedAdmittance], fault: Fault
+    ) -> _RankOneTerms:
+        """Return the change of the coupling when admittances are added, by Woodbury's identity.
+
+        If Y gains U ΔY Uᵀ, its inverse Z changes by −Z U (I + ΔY Uᵀ Z U)⁻¹ ΔY Uᵀ Z.
+        """
+        if not added:
+            empty = np.zeros((0, len(form.at)), complex)
+            return _RankOneTerms(empty, empty)
+        buses = np.concatenate([part.buses for part in added])
+        delta_Y = scipy.linalg.block_diag(*(part.block for part in added))
+        U = np.zeros((len(self.topology.buses), len(buses)))
+        U[buses, np.arange(len(buses))] = 1
+        ZU = form.lu.solve(U)
+        ZtU = form.lu.solve(U, transpose=True)
+        core = np.eye(len(buses)) + delta_Y @ ZU[buses]
+        if np.linalg.svd(core, compute_uv=False)[-1] < _SINGULAR:
+            raise InputError(f"the {fault} makes the network singular")
+        p = form.a * (ZU[form.at] @ np.linalg.solve(core, delta_Y)).T
+        q = form.b * ZtU[form.at].T
+        return _RankOneTerms(p, q)
+
+    def _eliminate(self, form: NetworkForm, k: int, earlier: _RankOneTerms) -> _RankOneTerms:
+        """Return the term that removes oscillator k by Kron reduction, after the earlier terms.
+
+        The oscillator keeps its own row, so it goes on swinging, but no other one feels it.
+        """
+        island = self.topology.island[form.at]
+        if np.sum(island == island[k]) == 1:
+            raise InputError("that unit is the only machine of its island, which would go dark")
+        p, q = earlier
+        e_k = np.eye(len(form.at), 1, -k)
+        diagonal = self.own[k] * e_k[:, 0]
+        column = form.apply(e_k)[:, 0] + q[:, k] @ p + diagonal
+        row = form.apply(e_k, transpose=True)[:, 0] + p[:, k] @ q + diagonal
+        column[k] = 0
+        return _RankOneTerms(-column[None] / row[k], row[None])
+
+    def _load(self, bus: int, power: complex) -> _AddedAdmittance:
+        """Return the shunt that draws this power, in MVA, at the bus's solved voltage."""
+        magnitude = abs(voltages(self.case, self.topology)[bus])
+        return _shunt(bus, np.conj(power) / (magnitude**2 * self.case.base_mva))
 
     def _branch(self, trip: int | tuple[Any, ...]) -> int:
-        """The branch's place among those in service."""
-        case, rows, ids = self.case, np.array([trip]), list[str]()
+        """Return the index of a branch among those in service."""
         if isinstance(trip, tuple):
-            ends = np.sort(case.branch[:, [c.F_BUS, c.T_BUS]], axis=1)
-            rows = np.flatnonzero((ends == sorted(map(case.bus_number, trip[:2]))).all(axis=1))
-            circuits = case.circuits()
-            ids = [circuits[row] if circuits else str(k) for k, row in enumerate(rows, 1)]
-            rows = rows[pick(ids, trip[2])] if len(trip) == 3 else rows
-        found = np.flatnonzero(np.isin(self.topology.branches, rows))
-        known = f"; the circuits there are {', '.join(ids)}" * bool(ids)
-        if not len(found):
-            raise InputError(f"{case.name} has no branch {trip} in service{known}")
-        if len(found) > 1:
+            rows, ids = self._branches_between(*trip[:2])
+            if len(trip) == 3:
+                rows = rows[pick(ids, trip[2])]
+        else:
+            rows = np.array([trip])
+            ids = []
+        matches = np.flatnonzero(np.isin(self.topology.branches, rows))
+        hint = f"; the circuits there are {', '.join(ids)}" if ids else ""
+        if not len(matches):
+            raise InputError(f"{self.case.name} has no branch {trip} in service{hint}")
+        if len(matches) > 1:
             raise InputError(
-                f"{len(found)} parallel branches match {trip}: add the circuit, as in "
-                f"(from, to, 1){known}"
+                f"{len(matches)} parallel branches match {trip}: add the circuit, as in "
+                f"(from, to, 1){hint}"
             )
-        return int(found[0])
+        return int(matches[0])
 
-    def _outage(self, trip: int | tuple[Any, ...]) -> Shunts:
-        grid, branch = self.topology, self._branch(trip)
+    def _branches_between(self, first: int, second: int) -> tuple[Array, list[str]]:
+        """Return the rows of `case.branch` that join two buses, and their circuit identifiers."""
+        case = self.case
+        ends = np.sort(case.branch[:, [c.F_BUS, c.T_BUS]], axis=1)
+        wanted = sorted([case.bus_number(first), case.bus_number(second)])
+        rows = np.flatnonzero((ends == wanted).all(axis=1))
+        circuits = case.circuits()
+        if circuits:
+            return rows, [circuits[row] for row in rows]
+        return rows, [str(k + 1) for k in range(len(rows))]
+
+    def _outage(self, trip: int | tuple[Any, ...]) -> _AddedAdmittance:
+        """Return the admittances that cancel a branch. An outage may not split the grid."""
+        grid = self.topology
+        branch = self._branch(trip)
         ends = grid.ends[branch]
-        after = islands(len(grid.buses), np.delete(grid.ends, branch, axis=0))
-        if after[ends[0]] != after[ends[1]]:
+        island = islands(len(grid.buses), np.delete(grid.ends, branch, axis=0))
+        if island[ends[0]] != island[ends[1]]:
             first, second = self.case.bus[grid.buses[ends], c.BUS_I]
             raise InputError(
                 f"opening the branch from bus {first:.0f} to bus {second:.0f} splits the grid"
             )
         alone = replace(grid, branches=grid.branches[[branch]], ends=ends[None])
-        currents = [Y.tocsr()[:, ends].toarray() for Y in admittances(self.case, alone)[1:]]
-        return ends, -np.vstack(currents) / (2 if ends[0] == ends[1] else 1)
+        _, Yf, Yt = admittances(self.case, alone)
+        two_port = np.vstack([Yf[:, ends].toarray(), Yt[:, ends].toarray()])
+        if ends[0] == ends[1]:  # The bus's one column was taken twice.
+            two_port /= 2
+        return _AddedAdmittance(ends, -two_port)
+
+
+def _shunt(bus: int, admittance: complex) -> _AddedAdmittance:
+    return _AddedAdmittance(np.array([bus]), np.array([[admittance]]))
