@@ -1,6 +1,7 @@
 """A DYR file's records, matched to the generators of a case."""
 
 from collections.abc import Collection
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -8,104 +9,173 @@ import numpy as np
 from qbt._errors import InputError, warn
 from qbt.io._extras import TIE_REACTANCE, GeneratorRecord
 from qbt.io._machine_data import CaseGenerators, GovernorRecord, Machines, tally
-from qbt.io.psse._dyr import MACHINES, Record, classical, read_dyr
+from qbt.io.psse._dyr import MACHINES, ClassicalParameters, DyrRecord, classical, read_dyr
 from qbt.io.psse._fields import on_lines
 
-_Doubts = dict[str, list[Record]]
+# Values beyond these limits get a warning. They lie far outside those of real machines, so they
+# point to a wrong base or unit.
+_LARGEST_VOLTAGE_DROP = 2  # output times reactance, per unit; about 0.3 is usual
+_LARGEST_LOADING = 1.5  # output over MBASE; at most 1 is usual
+_LARGEST_INERTIA = 80  # seconds; 2 to 10 are usual
 
 
-def dyr_machines(path: Path, fleet: CaseGenerators, governors: Collection[str]) -> Machines:
-    """Classical machines for the synchronous ones; the other units in service are netted."""
-    doubts: _Doubts = {}
-    sources, controls, unused = _match(path, fleet, governors, doubts)
-    count, units = len(fleet.on), fleet.case.units()
-    data, resistance = np.full((count, 3), np.nan), np.zeros(count)
-    machines = {k: r for k, r in sources.items() if fleet.on[k] and r.model in MACHINES}
+@dataclass
+class _MatchedRecords:
+    """A file's records by the row of their generator, and what is doubtful about them."""
+
+    sources: dict[int, DyrRecord] = field(default_factory=dict)  # models of the generators
+    governors: dict[int, DyrRecord] = field(default_factory=dict)
+    unused: list[tuple[str, float]] = field(default_factory=list)  # the model and MVA of others
+    doubts: dict[str, list[DyrRecord]] = field(default_factory=dict)
+
+    def doubt(self, record: DyrRecord, problem: str) -> None:
+        """Note a problem, so that all records that have it get one warning."""
+        self.doubts.setdefault(problem, []).append(record)
+
+    def warn_of_doubts(self, path: Path) -> None:
+        """Give one warning for each problem."""
+        for problem, records in self.doubts.items():
+            place = on_lines(str(path), (record.line for record in records))
+            first = records[0]
+            warn(f'{place}: {problem} (first: {first.model} at bus {first.bus}, id "{first.id}")')
+
+
+def dyr_machines(path: Path, generators: CaseGenerators, governors: Collection[str]) -> Machines:
+    """Read the synchronous machines as classical ones, with the governors of these models.
+
+    The other units in service are netted with the load.
+    """
+    matched = _match(path, generators, governors)
+    in_service = {row: record for row, record in matched.sources.items() if generators.on[row]}
+    machines = {row: record for row, record in in_service.items() if record.model in MACHINES}
+
+    reactance, inertia, damping = np.full((3, len(generators.on)), np.nan)
+    resistance = np.zeros(len(generators.on))
+    units = generators.case.units()
     for row, record in machines.items():
-        ratio = fleet.rating[row] / fleet.case.base_mva
-        Z, H, D = _machine(record, units[row], fleet, row, doubts)
-        data[row], resistance[row] = (Z.imag / ratio, H * ratio, D * ratio), Z.real / ratio
-    for row, record in sources.items():
-        if fleet.on[row] and row not in machines and record.model.startswith("GEN"):
-            _doubt(doubts, "qbt does not know this machine model, so the unit is netted", record)
-    infinite, netted = data[:, 1] == 0, fleet.on.copy()
-    netted[list(machines)] = False
-    governed = {}
-    for row, record in controls.items():
-        if row in machines and not infinite[row]:
-            rating = float(fleet.rating[row])
-            governed[row] = GovernorRecord(record.model, record.values(), rating, record.place)
-        elif fleet.on[row]:
-            unused.append((record.model, fleet.rating[row]))
-    for problem, records in doubts.items():
-        first = records[0]
-        warn(
-            f"{on_lines(str(path), (record.line for record in records))}: {problem} (first: "
-            f'{first.model} at bus {first.bus}, id "{first.id}")'
-        )
+        parameters = classical(record)
+        impedance = _impedance(record, parameters, units[row], generators.rating[row])
+        for problem in _implausible_values(parameters, impedance.imag, generators, row):
+            matched.doubt(record, problem)
+        impedance = _referred_to_bus(impedance, units[row])
+        base_ratio = generators.rating[row] / generators.case.base_mva
+        resistance[row] = impedance.real / base_ratio
+        reactance[row] = impedance.imag / base_ratio
+        inertia[row] = parameters.inertia * base_ratio
+        damping[row] = parameters.damping * base_ratio
+    for row, record in in_service.items():
+        if row not in machines and record.model.startswith("GEN"):
+            matched.doubt(record, "qbt does not know this machine model, so the unit is netted")
+    infinite = inertia == 0
+    governed = _governors_of(matched, generators, {row for row in machines if not infinite[row]})
+
+    matched.warn_of_doubts(path)
     if not machines:
         raise InputError(
             f"{path} has no synchronous machine that matches a generator in service in "
-            f"{fleet.case.name}, by bus and identifier; do the two files belong together?"
+            f"{generators.case.name}, by bus and identifier; do the two files belong together?"
         )
-    kinds = {row: record.model for row, record in sources.items()}
+    netted = generators.on.copy()
+    netted[list(machines)] = False
+    netted_models = [
+        (in_service[row].model if row in in_service else "no record", generators.rating[row])
+        for row in np.flatnonzero(netted).tolist()
+    ]
     return Machines(
-        data[:, 0], data[:, 1], data[:, 2], resistance, fleet.rating, netted, infinite, governed,
-        tally(unused),
-        tally((kinds.get(int(k), "no record"), fleet.rating[k]) for k in np.flatnonzero(netted)),
-        sum(record.model != "GENCLS" for record in machines.values()),
-    )  # fmt: skip
+        reactance=reactance,
+        inertia=inertia,
+        damping=damping,
+        resistance=resistance,
+        rating=generators.rating,
+        netted=netted,
+        infinite=infinite,
+        governors=governed,
+        unused=tally(matched.unused),
+        netted_models=tally(netted_models),
+        detailed=sum(record.model != "GENCLS" for record in machines.values()),
+    )
 
 
-def _doubt(doubts: _Doubts, problem: str, record: Record) -> None:
-    doubts.setdefault(problem, []).append(record)
-
-
-def _match(
-    path: Path, fleet: CaseGenerators, governors: Collection[str], doubts: _Doubts
-) -> tuple[dict[int, Record], dict[int, Record], list[tuple[str, float]]]:
-    """The generator models and the governors by row, and the model and MVA of other records."""
-    sources: dict[int, Record] = {}
-    controls: dict[int, Record] = {}
-    unused = []
+def _match(path: Path, generators: CaseGenerators, governors: Collection[str]) -> _MatchedRecords:
+    """Find the generator of each record by its bus and identifier."""
+    matched = _MatchedRecords()
     for record in read_dyr(path):
-        row = None if record.bus is None else fleet.find(record.bus, record.id)
+        row = None if record.bus is None else generators.find(record.bus, record.id)
         is_source = record.is_source or record.model in MACHINES
         if not is_source and record.model not in governors:
-            if row is None or fleet.on[row]:
-                unused.append((record.model, 0.0 if row is None else fleet.rating[row]))
+            if row is None:
+                matched.unused.append((record.model, 0.0))
+            elif generators.on[row]:
+                matched.unused.append((record.model, generators.rating[row]))
         elif row is None:
-            _doubt(doubts, "a record matches no generator of the case, and is left out", record)
+            matched.doubt(record, "a record matches no generator of the case, and is left out")
         else:
-            found, what = (sources, "machine model") if is_source else (controls, "governor")
-            if row in found:
-                _doubt(doubts, f"a generator has a second {what}, which replaces the first", record)
-            found[row] = record
-    return sources, controls, unused
+            by_row = matched.sources if is_source else matched.governors
+            if row in by_row:
+                what = "machine model" if is_source else "governor"
+                matched.doubt(record, f"a generator has a second {what}, which replaces the first")
+            by_row[row] = record
+    return matched
 
 
-def _machine(
-    record: Record, unit: GeneratorRecord, fleet: CaseGenerators, row: int, doubts: _Doubts
-) -> tuple[complex, float, float]:
-    """The impedance from the bus to the inner voltage, H and D, on the machine's base."""
-    transient, synchronous, H, D = classical(record)
-    X = unit.source.imag if transient is None else transient
-    if H == 0 and not X > 0:
-        X = TIE_REACTANCE * fleet.rating[row] / 100
-    ratio = unit.ratio if unit.step_up and unit.ratio > 0 else 1
-    R, X = unit.source.real + unit.step_up.real, X + unit.step_up.imag
+def _governors_of(
+    matched: _MatchedRecords, generators: CaseGenerators, rows: set[int]
+) -> dict[int, GovernorRecord]:
+    """Return the governors of these rows. Those of other units in service are noted as unused."""
+    governed = {}
+    for row, record in matched.governors.items():
+        rating = float(generators.rating[row])
+        if row in rows:
+            governed[row] = GovernorRecord(
+                model=record.model, values=record.values(), base_mva=rating, place=record.place
+            )
+        elif generators.on[row]:
+            matched.unused.append((record.model, rating))
+    return governed
+
+
+def _impedance(
+    record: DyrRecord, parameters: ClassicalParameters, unit: GeneratorRecord, rating: float
+) -> complex:
+    """Return the impedance of the machine and its step-up transformer, on the machine's base."""
+    X = parameters.transient_reactance
+    if X is None:  # GENCLS takes ZX from the RAW file.
+        X = unit.source.imag
+    if parameters.inertia == 0 and not X > 0:  # An infinite bus needs no reactance of its own.
+        X = TIE_REACTANCE * rating / 100
+    X += unit.step_up.imag
+    R = unit.source.real + unit.step_up.real
     if X <= 0 or R < 0:
         raise InputError(
             f"{record.place}: the generator at bus {record.bus} has the impedance {R:g} + {X:g}j; "
             "check ZR, ZX, RT and XT in the RAW file"
         )
-    loading = fleet.output[row] / fleet.rating[row]
-    if H and loading * X > 2:
-        _doubt(doubts, "the reactance is too large for the output; check MBASE and X′d", record)
-    elif H and loading > 1.5 and not fleet.case.extras.units:
-        _doubt(doubts, "the output is far above MBASE, on which these values are taken", record)
-    if transient is not None and synchronous is not None and transient > synchronous:
-        _doubt(doubts, "X′d is above Xd; are the values in their order?", record)
-    if transient is not None and H / max(loading, 1) > 80:
-        _doubt(doubts, "H is above 80 s on MBASE; is it in MW·s?", record)
-    return complex(R * ratio**2, X * ratio**2), H, D
+    return complex(R, X)
+
+
+def _referred_to_bus(impedance: complex, unit: GeneratorRecord) -> complex:
+    """Refer an impedance through the step-up transformer, if there is one."""
+    ratio = unit.ratio if unit.step_up and unit.ratio > 0 else 1
+    return complex(impedance.real * ratio**2, impedance.imag * ratio**2)
+
+
+def _implausible_values(
+    parameters: ClassicalParameters, reactance: float, generators: CaseGenerators, row: int
+) -> list[str]:
+    """List the signs that a machine's values are on a wrong base or in a wrong order."""
+    problems = []
+    loading = generators.output[row] / generators.rating[row]
+    has_unit_records = bool(generators.case.extras.units)
+    if parameters.inertia > 0:
+        if loading * reactance > _LARGEST_VOLTAGE_DROP:
+            problems.append("the reactance is too large for the output; check MBASE and X′d")
+        elif loading > _LARGEST_LOADING and not has_unit_records:
+            problems.append("the output is far above MBASE, on which these values are taken")
+    transient = parameters.transient_reactance
+    synchronous = parameters.synchronous_reactance
+    if transient is not None and synchronous is not None:
+        if transient > synchronous:
+            problems.append("X′d is above Xd; are the values in their order?")
+        if parameters.inertia / max(loading, 1) > _LARGEST_INERTIA:
+            problems.append("H is above 80 s on MBASE; is it in MW·s?")
+    return problems
