@@ -1,3 +1,5 @@
+"""The power flow against MATPOWER's results, and on unusual or faulty cases."""
+
 import numpy as np
 import pytest
 
@@ -16,7 +18,8 @@ def test_matches_matpower(name):
         "qg": solved.gen[:, 2],
     }
     for key, values in found.items():
-        np.testing.assert_allclose(values, reference("power_flow")[f"{name}/{key}"], 0, 1e-6)
+        wanted = reference("power_flow")[f"{name}/{key}"]
+        np.testing.assert_allclose(values, wanted, rtol=0, atol=1e-6)
 
 
 def test_dc_lines_are_ignored_with_a_warning():

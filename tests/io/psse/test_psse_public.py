@@ -26,7 +26,8 @@ def phasors(case):
 def test_voltages_inertias_and_rotor_angles(name):
     folder = public_folder()
     case = qbt.load_case(folder / "grids" / f"{name}.raw")
-    solved, wanted = qbt.power_flow(case), np.load(folder / "reference" / f"{name}.npz")
+    solved = qbt.power_flow(case)
+    wanted = np.load(folder / "reference" / f"{name}.npz")
     assert abs(phasors(solved) - phasors(case)).max() < 1e-4
     m = read_machines(case, folder / "grids" / f"{name}.dyr")
     units = list(zip(case.gen[:, 0], case.machine_ids(), strict=True))
@@ -34,7 +35,8 @@ def test_voltages_inertias_and_rotor_angles(name):
         units.index((n, str(k).strip())) for n, k in zip(wanted["bus"], wanted["id"], strict=True)
     ]
     np.testing.assert_allclose(m.inertia[rows], wanted["inertia"])
-    V, S = phasors(solved)[case.rows(case.gen[:, 0])], solved.gen[:, 1:3] @ [1, 1j] / case.base_mva
+    V = phasors(solved)[case.rows(case.gen[:, 0])]
+    S = solved.gen[:, 1:3] @ [1, 1j] / case.base_mva
     E = V + (m.resistance + 1j * m.reactance) * np.conj(S / V)
     np.testing.assert_allclose(np.angle(E[rows]), wanted["equilibrium"], atol=1e-3)
 

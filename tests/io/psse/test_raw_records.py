@@ -1,4 +1,4 @@
-"""Each kind of RAW record against numbers worked out by hand, and what is refused."""
+"""Each kind of RAW record against numbers worked out from the format, and what is refused."""
 
 from dataclasses import replace
 
@@ -23,7 +23,7 @@ def read(tmp_path):
 
 
 def stored(text, solved):
-    """The text with the solved voltages of its first two buses, and the slack's output."""
+    """Write the solved voltages of the first two buses, and the slack's output, into the text."""
     for name, row in zip(("'A',230,3", "'B',230,1"), solved.bus, strict=False):
         text = text.replace(name, f"{name},1,1,1,{row[7]:.5f},{row[8]:.4f}")
     return text.replace("1,'1',50,0,", f"1,'1',{solved.gen[0, 1]:.3f},{solved.gen[0, 2]:.3f},")
