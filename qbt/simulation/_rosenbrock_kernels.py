@@ -1,8 +1,10 @@
 """An adaptive Rosenbrock method of order 5(4) for small stiff models, compiled whole.
 
-The coefficients are Steinebach's Rodas5P (BIT Numerical Mathematics 63, 2023). Stage s solves
+The coefficients are Steinebach's Rodas5P (BIT Numerical Mathematics 63, 2023). With f the
+right-hand side and J its Jacobian, stage s solves
 
-    (I/γh − J) Kₛ = f(t + NODES[s] h, x + Σ STAGES[s, j] Kⱼ) + Σ COUPLING[s, j] Kⱼ/h + DRIFT[s] h fₜ
+    (I/γh − J) Kₛ = f(t + NODES[s] h, x + Σ STAGES[s, j] Kⱼ)
+                    + Σ COUPLING[s, j] Kⱼ/h + TIME_WEIGHTS[s] h ∂f/∂t
 
 The last row of STAGES gives the new state, and the last K is the estimate of its error.
 """
@@ -16,16 +18,29 @@ from qbt._jit import kernel
 from qbt.simulation._runge_kutta_kernels import (
     BLOWN_UP,
     FINISHED,
+    FIRST_STEP,
+    LEAST_ERROR,
+    SHORTEST_STEP,
+    STRETCH,
     TOO_MANY_STEPS,
-    _copy,
-    _inside,
-    _observe,
+    ObserverEntries,
+    Recording,
+    StepControl,
+    copy_into,
     evaluate,
+    observe,
+    within_bounds,
 )
+
+STAGE_COUNT = 8
 
 
 def _padded(*rows: list[float]) -> Array:
-    return np.array([row + [0.0] * (8 - len(row)) for row in rows])
+    """Return the rows as a table with a column for each stage, filled up with zeros."""
+    table = np.zeros((len(rows), STAGE_COUNT))
+    for index, row in enumerate(rows):
+        table[index, : len(row)] = row
+    return table
 
 
 # fmt: off
@@ -33,7 +48,7 @@ GAMMA = 0.21193756319429014
 NODES = np.array(
     [0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1]
 )
-DRIFT = np.array(
+TIME_WEIGHTS = np.array(
     [GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069,
      0, 0, 0]
 )
@@ -66,19 +81,43 @@ _DENSE = _padded(
 )
 # fmt: on
 
-#: The weights of the stages at the fraction θ of a step are Σ θᵖ⁺¹ INTERPOLANT[p].
-INTERPOLANT = np.diff(_DENSE, axis=0, prepend=0, append=0) + np.outer([1, 0, 0, 0], STAGES[8])
+#: The weights of the stages in the new state.
+SOLUTION = STAGES[STAGE_COUNT]
+#: The weights of the stages at the fraction θ of a step are Σ θ^EXPONENTS[p] INTERPOLANT[p].
+EXPONENTS = np.arange(1, 5)
+INTERPOLANT = np.diff(_DENSE, axis=0, prepend=0, append=0) + np.outer([1, 0, 0, 0], SOLUTION)
+
 #: Stiff states are right at a step's end however long it is, but not within it. So the
-#: interpolant's defect is checked too, at this fraction, by these weights of its value and slope.
+#: interpolant's defect is checked too, at this fraction of the step, well away from both ends.
 CHECK = 0.4
-CHECK_VALUE = CHECK ** np.arange(1, 5) @ INTERPOLANT
-CHECK_SLOPE = np.arange(1, 5) * CHECK ** np.arange(4) @ INTERPOLANT
-WINDOW = 10_000  # steps; a diverging stiff model can crawl on for ever, far below overflow
+#: The weights of the stages in the interpolant's value and in its derivative there.
+CHECK_VALUE = CHECK**EXPONENTS @ INTERPOLANT
+CHECK_DERIVATIVE = EXPONENTS * CHECK ** (EXPONENTS - 1) @ INTERPOLANT
+#: The interpolant's error is not carried into later steps, so it counts less than the step's own.
+DEFECT_WEIGHT = 0.3
+
+#: The safety factor and the limits on a change of step are those of Hairer and Wanner's RODAS.
+SAFETY = 0.9
+MOST_GROWTH = 6.0
+MOST_SHRINKAGE = 0.2
+#: The error estimate goes as h⁵. A rejected step is cut as if it went as h⁴, which is more
+#: cautious, since stiffness can lower the order.
+GROWTH_EXPONENT = -0.2
+SHRINK_EXPONENT = -0.25
+#: At this error, the formula for a rejected step comes down to MOST_SHRINKAGE.
+LARGE_ERROR = 400
+
+#: A diverging stiff model can crawl on for ever, far below overflow. So progress is checked
+#: after each window of this many steps, which is long enough to span a fast transient.
+STALL_WINDOW = 10_000
+#: A run has stalled if a window adds less than this share to the time that it has covered in the
+#: segment. At that pace, it would take five million steps to get twice as far.
+_LEAST_PROGRESS = 2e-3
 
 
 @kernel
-def _add(weights: Array, factor: float, rows: Array, count: int, out: Array) -> None:
-    """out += factor · Σ weights[j] rows[j]"""
+def _add_rows(weights: Array, factor: float, rows: Array, count: int, out: Array) -> None:
+    """Add factor · Σ weights[j] rows[j] to `out`, summed over the first `count` rows."""
     for j in range(count):
         weight = factor * weights[j]
         for i in range(len(out)):
@@ -87,32 +126,44 @@ def _add(weights: Array, factor: float, rows: Array, count: int, out: Array) -> 
 
 @kernel
 def _invert(M: Array, pivots: Array) -> None:
-    """Gauss-Jordan in place. For nine solves with a small matrix, products beat substitution."""
+    """Invert M in place, by Gauss-Jordan elimination with row pivoting.
+
+    A step makes nine solves with one small matrix, and for those, products beat substitution.
+    """
     n = len(M)
     for k in range(n):
         best = k
         for i in range(k + 1, n):
             if abs(M[i, k]) > abs(M[best, k]):
                 best = i
-        pivots[k], row, other = best, M[k], M[best]
-        for j in range(n if best != k else 0):
-            row[j], other[j] = other[j], row[j]
-        inverse, row[k] = 1 / row[k], 1.0
+        pivots[k] = best
+        row = M[k]
+        other = M[best]
+        if best != k:
+            for j in range(n):
+                row[j], other[j] = other[j], row[j]
+        # Column k is eliminated, and its place is taken by column k of the inverse.
+        reciprocal = 1 / row[k]
+        row[k] = 1.0
         for j in range(n):
-            row[j] *= inverse
+            row[j] *= reciprocal
         for i in range(n):
             if i != k:
                 other = M[i]
-                factor, other[k] = other[k], 0.0
+                factor = other[k]
+                other[k] = 0.0
                 for j in range(n):
                     other[j] -= factor * row[j]
+    # The swaps of rows are undone as swaps of the inverse's columns.
     for k in range(n - 1, -1, -1):
-        for i in range(n if pivots[k] != k else 0):
-            M[i, k], M[i, pivots[k]] = M[i, pivots[k]], M[i, k]
+        if pivots[k] != k:
+            for i in range(n):
+                M[i, k], M[i, pivots[k]] = M[i, pivots[k]], M[i, k]
 
 
 @kernel
-def _times(M: Array, x: Array, out: Array) -> None:
+def _matvec(M: Array, x: Array, out: Array) -> None:
+    """Write M x."""
     for i in range(len(out)):
         total = 0.0
         for j in range(len(x)):
@@ -122,9 +173,10 @@ def _times(M: Array, x: Array, out: Array) -> None:
 
 @kernel
 def _input(powers: Array, elapsed: float, ahead: float, u: Array) -> None:
-    """u + ahead · u′, by Horner's rule."""
+    """Write u + ahead · u′ at the time `elapsed` after a segment's knot, by Horner's rule."""
     for j in range(len(u)):
-        value = slope = 0.0
+        value = 0.0
+        slope = 0.0
         for p in range(len(powers) - 1, -1, -1):
             slope = slope * elapsed + value
             value = value * elapsed + powers[p, j]
@@ -132,7 +184,8 @@ def _input(powers: Array, elapsed: float, ahead: float, u: Array) -> None:
 
 
 @kernel
-def _size(error: Array, x: Array, y: Array, rtol: float, atol: float) -> float:
+def _error_norm(error: Array, x: Array, y: Array, rtol: float, atol: float) -> float:
+    """Return the root mean square of an error in a step from x to y, over the tolerance."""
     total = 0.0
     for i in range(len(x)):
         total += (error[i] / (atol + rtol * max(abs(x[i]), abs(y[i])))) ** 2
@@ -141,104 +194,153 @@ def _size(error: Array, x: Array, y: Array, rtol: float, atol: float) -> float:
 
 @kernel
 def _interpolate(x: Array, K: Array, theta: float, weights: Array, out: Array) -> None:
+    """Write the state at the fraction θ of the step from x. `weights` is work space."""
     c = INTERPOLANT
-    for j in range(8):
+    for j in range(STAGE_COUNT):
         weights[j] = theta * (c[0, j] + theta * (c[1, j] + theta * (c[2, j] + theta * c[3, j])))
-    _copy(x, out)
-    _add(weights, 1.0, K, 8, out)
+    copy_into(x, out)
+    _add_rows(weights, 1.0, K, STAGE_COUNT, out)
 
 
 @kernel
 def rodas(
     model: Any,
-    slopes: Array,
+    jacobian_terms: Array,
     x: Array,
-    times: tuple[Array, Array],
-    signal: tuple[Array, Array],
-    observer: Any,
+    knots: Array,
+    powers: Array,
+    observer: ObserverEntries,
     bounds: Array,
-    control: tuple[float, float, int],
-    results: tuple[Array, Array],
+    control: StepControl,
+    recording: Recording,
 ) -> tuple[int, float]:
-    """One run, as `dormand_prince` makes it; gives the status and the time reached.
+    """Integrate from x in place, fill in `recording`, and return the status and the time reached.
 
-    The Jacobian, flattened, is (1, x, u) · `slopes`; without rows for u it does not depend on u.
+    `knots` and `powers` are those of the input's `Signal`, and no step crosses a knot.
+    The Jacobian, flattened, is the row vector (1, x, u) times `jacobian_terms`. The rows for u are
+    left out if it does not depend on u.
+
+    The parts of a step stay in one function, as each further kernel adds to the time to compile.
     """
-    (t, snapshots), (samples, states), (knots, powers) = times, results, signal
+    t, samples, snapshot_times, snapshots = recording
     rtol, atol, max_steps = control
     n = len(x)
-    Y, U, F = np.empty((1, n)), np.empty((1, powers.shape[2])), np.empty((1, n))
-    K, flat, pivots = np.empty((8, n)), np.empty(n * n), np.empty(n, np.int64)
-    new, drift, weights = np.empty(n), np.empty(n), np.empty(8)
-    y, u, f, M = Y[0], U[0], F[0], flat.reshape(n, n)
-    now = mark = t[0]
-    proposed, shortest = 1e-5 * (t[-1] - t[0]), 8e-16 * max(abs(t[0]), abs(t[-1]))
-    segment = look = steps = np.int64(0)
-    sample, most = np.int64(1), 6.0
-    _observe(observer, x, samples[0])
+    shortest = SHORTEST_STEP * max(abs(t[0]), abs(t[-1]))
 
-    while sample < len(t):
+    # `evaluate` takes a batch, here of one member. It writes f for the state y and the input u.
+    Y = np.empty((1, n))
+    U = np.empty((1, powers.shape[2]))
+    F = np.empty((1, n))
+    y, u, f = Y[0], U[0], F[0]
+
+    K = np.empty((STAGE_COUNT, n))
+    flat_M = np.empty(n * n)
+    M = flat_M.reshape(n, n)
+    pivots = np.empty(n, np.int64)
+    new_x = np.empty(n)
+    time_term = np.empty(n)
+    defect = time_term  # The two are never needed together.
+    weights = np.empty(STAGE_COUNT)
+
+    now = t[0]
+    window_start = t[0]
+    proposed = FIRST_STEP * (t[-1] - t[0])
+    most_growth = MOST_GROWTH
+    steps = np.int64(0)
+    segment = np.int64(0)
+    next_snapshot = np.int64(0)
+    next_sample = np.int64(1)
+    observe(observer, x, samples[0])
+
+    while next_sample < len(t):
         steps += 1
-        if steps % WINDOW == 0:
-            if steps >= max_steps or now - mark < 2e-3 * (now - knots[segment]):
+        if steps % STALL_WINDOW == 0:
+            has_stalled = now - window_start < _LEAST_PROGRESS * (now - knots[segment])
+            if steps >= max_steps or has_stalled:
                 return TOO_MANY_STEPS, now
-            mark = now
-        end = knots[segment + 1] if segment + 1 < len(knots) else t[-1]
-        stop = end if now + 1.01 * proposed >= end else now + proposed
-        h, elapsed, piece = stop - now, now - knots[segment], powers[segment]
+            window_start = now
 
-        _copy(x, y)
-        _input(piece, elapsed, h, u)
+        # Choose the step.
+        end = knots[segment + 1] if segment + 1 < len(knots) else t[-1]
+        stop = end if now + STRETCH * proposed >= end else now + proposed
+        h = stop - now
+        elapsed = now - knots[segment]
+        polynomial = powers[segment]
+
+        # f is affine in u, so h ∂f/∂t = f(x, u + h u′) − f(x, u). Stage 0 gives the second term.
+        copy_into(x, y)
+        _input(polynomial, elapsed, h, u)
         evaluate(model, Y, U, F)
-        _copy(f, drift)  # x′ is affine in u, so this less x′ is h fₜ
-        _input(piece, elapsed, 0.0, u)
+        copy_into(f, time_term)
+
+        # Form M = (I/γh − J)⁻¹.
+        _input(polynomial, elapsed, 0.0, u)
         for i in range(n * n):
-            flat[i] = -slopes[0, i]
-        _add(x, -1.0, slopes[1:], len(x), flat)
-        _add(u, -1.0, slopes[1 + n :], len(slopes) - 1 - n, flat)
+            flat_M[i] = -jacobian_terms[0, i]
+        _add_rows(x, -1.0, jacobian_terms[1:], len(x), flat_M)
+        _add_rows(u, -1.0, jacobian_terms[1 + n :], len(jacobian_terms) - 1 - n, flat_M)
         for i in range(n):
             M[i, i] += 1 / (GAMMA * h)
         _invert(M, pivots)
-        for stage in range(8):
-            _input(piece, elapsed + NODES[stage] * h, 0.0, u)
-            evaluate(model, Y, U, F)
-            for i in range(n if stage == 0 else 0):
-                drift[i] -= f[i]
-            for i in range(n):
-                f[i] += DRIFT[stage] * drift[i]
-            _add(COUPLING[stage], 1 / h, K, stage, f)
-            _times(M, f, K[stage])
-            _copy(x, y)
-            _add(STAGES[stage + 1], 1.0, K, stage + 1, y)
-        _copy(y, new)
-        error = _size(K[7], x, new, rtol, atol)
-        if error <= 1 and (t[sample] < stop or (look < len(snapshots) and snapshots[look] < stop)):
-            _interpolate(x, K, CHECK, weights, y)
-            _input(piece, elapsed + CHECK * h, 0.0, u)
-            evaluate(model, Y, U, F)
-            _add(CHECK_SLOPE, -1 / h, K, len(K), f)
-            _times(M, f, drift)
-            error = max(error, 0.3 * _size(drift, x, new, rtol, atol))
 
-        if not error <= 1:  # NaN too
-            proposed, most = h * (0.9 * error**-0.25 if error < 400 else 0.2), 1.0
+        # Solve for the stages. Each leaves the next one's state in y, and the last the new state.
+        for stage in range(STAGE_COUNT):
+            _input(polynomial, elapsed + NODES[stage] * h, 0.0, u)
+            evaluate(model, Y, U, F)
+            if stage == 0:
+                for i in range(n):
+                    time_term[i] -= f[i]
+            for i in range(n):
+                f[i] += TIME_WEIGHTS[stage] * time_term[i]
+            _add_rows(COUPLING[stage], 1 / h, K, stage, f)
+            _matvec(M, f, K[stage])
+            copy_into(x, y)
+            _add_rows(STAGES[stage + 1], 1.0, K, stage + 1, y)
+        copy_into(y, new_x)
+
+        # Estimate the step's error, and the interpolant's too if that is going to be used.
+        error = _error_norm(K[STAGE_COUNT - 1], x, new_x, rtol, atol)
+        has_sample = t[next_sample] < stop
+        has_snapshot = next_snapshot < len(snapshot_times) and snapshot_times[next_snapshot] < stop
+        if error <= 1 and (has_sample or has_snapshot):
+            _interpolate(x, K, CHECK, weights, y)
+            _input(polynomial, elapsed + CHECK * h, 0.0, u)
+            evaluate(model, Y, U, F)
+            _add_rows(CHECK_DERIVATIVE, -1 / h, K, len(K), f)
+            _matvec(M, f, defect)
+            error = max(error, DEFECT_WEIGHT * _error_norm(defect, x, new_x, rtol, atol))
+
+        if not error <= 1:  # This takes NaN too.
+            shrinkage = SAFETY * error**SHRINK_EXPONENT if error < LARGE_ERROR else MOST_SHRINKAGE
+            proposed = h * shrinkage
+            most_growth = 1.0  # A step does not grow straight after a rejection.
             if proposed < shortest:
                 return BLOWN_UP, now
             continue
-        if not _inside(new, bounds):
+        if not within_bounds(new_x, bounds):
             return BLOWN_UP, now
-        while sample < len(t) and t[sample] <= stop:
-            _interpolate(x, K, (t[sample] - now) / h, weights, y)
-            _observe(observer, y, samples[sample])
-            sample += 1
-        while look < len(snapshots) and snapshots[look] <= stop:
-            _interpolate(x, K, (snapshots[look] - now) / h, weights, states[look])
-            look += 1
-        _copy(new, x)
-        grown = h * min(most, 0.9 * max(error, 1e-12) ** -0.2)
-        now, most, proposed = stop, 6.0, max(proposed, grown) if stop == end else grown
+
+        # Record the samples and the snapshots that lie within the step.
+        while next_sample < len(t) and t[next_sample] <= stop:
+            _interpolate(x, K, (t[next_sample] - now) / h, weights, y)
+            observe(observer, y, samples[next_sample])
+            next_sample += 1
+        while next_snapshot < len(snapshot_times) and snapshot_times[next_snapshot] <= stop:
+            theta = (snapshot_times[next_snapshot] - now) / h
+            _interpolate(x, K, theta, weights, snapshots[next_snapshot])
+            next_snapshot += 1
+
+        # Move on, and propose the next step.
+        copy_into(new_x, x)
+        now = stop
+        next_step = h * min(most_growth, SAFETY * max(error, LEAST_ERROR) ** GROWTH_EXPONENT)
+        most_growth = MOST_GROWTH
         if stop == end:
             segment += 1
-        elif proposed < shortest:
-            return BLOWN_UP, now
+            # A step that a knot has cut short is no reason to shorten the next.
+            proposed = max(proposed, next_step)
+        else:
+            proposed = next_step
+            if proposed < shortest:
+                return BLOWN_UP, now
     return FINISHED, now

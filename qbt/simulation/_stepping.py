@@ -12,12 +12,31 @@ import scipy.sparse as sp
 from qbt._checks import Array
 from qbt.linalg._mass import Mass, sparse_lu
 from qbt.simulation import _rosenbrock_kernels as rodas
-from qbt.simulation._integrators import Sampling, Trajectories, blank
-from qbt.simulation._runge_kutta_kernels import BLOWN_UP, TOO_MANY_STEPS
+from qbt.simulation._integrators import EXTRA_STEPS_PER_SEGMENT, Sampling, Trajectories, blank
+from qbt.simulation._runge_kutta_kernels import (
+    BLOWN_UP,
+    FINISHED,
+    FIRST_STEP,
+    LEAST_ERROR,
+    SHORTEST_STEP,
+    STRETCH,
+    TOO_MANY_STEPS,
+)
 from qbt.simulation._signals import Signal
 
-_SCIPY = {"dopri5": "RK45", "bdf": "BDF", "radau": "Radau"}
-_STEPS = 100_000
+_SCIPY_SOLVERS = {"dopri5": "RK45", "bdf": "BDF", "radau": "Radau"}
+
+#: A step from Python costs far more than a compiled one, so a run is allowed fewer.
+_MAX_STEPS = 100_000
+#: A run has stalled if a window of steps adds less than this share to the time that it has covered
+#: since the solver started. At that pace, it would take 10⁸ steps to get twice as far.
+_LEAST_PROGRESS = 1e-4
+#: A change of the input at a knot, relative to its size, is a jump if it is above this. Smaller
+#: ones are left between the pieces of a smooth function at the default tolerance.
+_LEAST_JUMP = 1e-9
+#: A segment that is narrower than this, relative to the times, does not limit the step. Slivers
+#: are left where a jump was located, and SciPy fails on steps near the rounding error of time.
+_NARROWEST_SEGMENT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -29,122 +48,6 @@ class Equation:
     mass: Mass | None = None
 
 
-class _Piece:
-    """An equation under the segments of a signal up to `last`, between which u does not jump."""
-
-    def __init__(self, equation: Equation, signal: Signal, last: int) -> None:
-        self.equation, self.mass = equation, equation.mass
-        self.knots, self.powers = signal.knots[: last + 1], signal.powers
-
-    def u(self, time: float, ahead: float = 0.0) -> Array:
-        """u + ahead · u′"""
-        k = int(np.searchsorted(self.knots, time, side="right")) - 1
-        p = np.arange(self.powers.shape[1])
-        basis = (time - self.knots[k]) ** p
-        if ahead:
-            basis[1:] += ahead * p[1:] * basis[:-1]
-        return basis @ self.powers[k]
-
-    def force(self, time: float, x: Array) -> Array:
-        return self.equation.force(x, self.u(time))
-
-    def rate(self, time: float, x: Array) -> Array:
-        return self.force(time, x) if self.mass is None else self.mass.solve(self.force(time, x))
-
-    def jacobian(self, time: float, x: Array) -> Any:
-        return self.equation.jacobian(x, self.u(time))
-
-    def weighted(self, x: Array) -> Array:
-        return x if self.mass is None else self.mass.matrix @ x
-
-
-class _Rosenbrock:
-    """The method of `_rosenbrock_kernels.py` for any Jacobian, with the face of a SciPy solver."""
-
-    def __init__(
-        self,
-        piece: _Piece,
-        t: float,
-        y: Array,
-        end: float,
-        h: float,
-        tolerance: tuple[float, float],
-    ) -> None:
-        self.piece, self.t, self.y, self.end, self.h = piece, t, y, end, h
-        self.tolerance, self.status = tolerance, "running"
-
-    def step(self) -> None:
-        J, most = self.piece.jacobian(self.t, self.y), 6.0
-        while self.h >= 8e-16 * max(abs(self.t), abs(self.end)):
-            stop = self.end if self.t + 1.01 * self.h >= self.end else self.t + self.h
-            h = stop - self.t
-            K, error = self._attempt(J, h)
-            if error <= 1:
-                grown = h * min(most, 0.9 * max(error, 1e-12) ** -0.2)
-                self._last, self.t = (self.t, h, self.y, K), stop
-                self.y = self.y + rodas.STAGES[8] @ K
-                self.h = max(self.h, grown) if stop == self.end else grown
-                self.status = "finished" if stop == self.end else "running"
-                return
-            self.h, most = h * (0.9 * error**-0.25 if error < 400 else 0.2), 1.0
-        self.status = "failed"
-
-    def _solver(self, J: Any, shift: float) -> Callable[[Array], Array]:
-        if sp.issparse(J):
-            E = sp.eye_array(len(self.y)) if self.piece.mass is None else self.piece.mass.matrix
-            return sparse_lu(shift * E - J).solve
-        factors, pivots, _ = scipy.linalg.lapack.dgetrf(shift * np.eye(len(J)) - J)
-        return functools.partial(scipy.linalg.lu_solve, (factors, pivots), check_finite=False)
-
-    def _attempt(self, J: Any, h: float) -> tuple[Array, float]:
-        piece, t, x, K = self.piece, self.t, self.y, np.zeros((8, len(self.y)))
-        try:
-            solve = self._solver(J, 1 / (rodas.GAMMA * h))
-        except RuntimeError:  # singular at this step size
-            return K, np.inf
-        drift = piece.equation.force(x, piece.u(t, h)) - piece.force(t, x)
-        for s in range(8):
-            force = piece.force(t + rodas.NODES[s] * h, x + rodas.STAGES[s] @ K)
-            K[s] = solve(force + piece.weighted(rodas.COUPLING[s] @ K) / h + rodas.DRIFT[s] * drift)
-        force = piece.force(t + rodas.CHECK * h, x + rodas.CHECK_VALUE @ K)
-        defect = solve(force - piece.weighted(rodas.CHECK_SLOPE @ K) / h)
-        rtol, atol = self.tolerance
-        scale = atol + rtol * np.maximum(abs(x), abs(x + rodas.STAGES[8] @ K))
-        return K, float(np.sqrt(np.mean(([K[7], 0.3 * defect] / scale) ** 2, axis=1).max()))
-
-    def dense_output(self) -> Callable[[Array], Array]:
-        t, h, x, K = self._last
-        powers = np.arange(1, 5)
-        return lambda at: (x + ((at - t) / h)[:, None] ** powers @ rodas.INTERPOLANT @ K).T
-
-
-def _scipy_solver(
-    method: str, piece: _Piece, t: float, x: Array, end: float, tolerance: tuple[float, float]
-) -> Any:
-    import scipy.integrate
-
-    options: dict[str, Any] = {"rtol": tolerance[0], "atol": tolerance[1]}
-    if method != "dopri5":
-        options["jac"] = piece.jacobian
-    solver = getattr(scipy.integrate, _SCIPY[method])(piece.rate, t, x, end, **options)
-    if method != "dopri5" and sp.issparse(solver.J):
-        solver.lu = sparse_lu
-        if piece.mass is not None:
-            # SciPy knows no E. But (I − c E⁻¹J)⁻¹ = (E − c J)⁻¹ E, which stays sparse.
-            solver.I = piece.mass.matrix
-            solver.solve_lu = lambda lu, b: lu.solve(piece.weighted(b))
-    return solver
-
-
-def _lasts(signal: Signal) -> Array:
-    """The segments after which a multistep solver starts anew: at jumps, and around rests."""
-    widths = np.diff(signal.knots)[:, None] ** np.arange(signal.powers.shape[1])
-    ends = np.einsum("kp,kpj->kj", widths, signal.powers[:-1])
-    joined = (abs(ends - signal.levels[1:]) <= 1e-9 * abs(signal.levels).max(axis=0)).all(axis=1)
-    moving = np.count_nonzero(signal.powers[:, 1:], axis=(1, 2)) > 0
-    return np.flatnonzero(np.append(~(joined & moving[:-1] & moving[1:]), True))
-
-
 def stepped(
     method: str,
     equation: Equation,
@@ -153,49 +56,278 @@ def stepped(
     signal: Signal,
     bounds: Array,
     tolerance: tuple[float, float],
-    limit: int = _STEPS,
+    limit: int = _MAX_STEPS,
 ) -> Trajectories:
-    """One run, of at most `limit` steps and a hundred more for each segment of the signal."""
-    t, snapshots = sampling.t, sampling.snapshot_times
-    matrix = None if sampling.observer is None else sampling.observer.tocsr()
+    """Make one run by the integrator that `method` names, with `tolerance` = (rtol, atol).
 
-    def observe(X: Array) -> Array:
-        return X if matrix is None else matrix @ X
-
-    result = blank(1, len(start), sampling)
-    result.samples[0, 0], x, done, steps = observe(start), start, 1, 0
-    mark, stalled, h = t[0], False, 1e-5 * (t[-1] - t[0])
-    edges = np.append(signal.knots, t[-1])
-    # No step may pass over a whole segment, unless that is next to nothing.
-    widths = np.maximum(np.diff(edges, append=np.inf), 1e-9 * abs(t).max())
-    lasts = np.arange(len(signal.knots)) if method == "rosenbrock" else _lasts(signal)
-    for first, last in zip(np.append(0, lasts[:-1] + 1), lasts, strict=True):
-        piece, begin, end = _Piece(equation, signal, int(last)), edges[first], edges[last + 1]
+    The run has blown up once the size of a state passes its entry of `bounds`. It may take `limit`
+    steps, and some more for each segment of the signal. It is cut into spans of segments within
+    which the input does not jump, and each span gets a new solver.
+    """
+    t = sampling.t
+    run = _SteppedRun(start, sampling, signal, bounds, limit)
+    proposed_step = FIRST_STEP * (t[-1] - t[0])
+    # The Rosenbrock method loses nothing by starting anew, so it does at every knot.
+    is_rosenbrock = method == "rosenbrock"
+    last_segments = np.arange(len(signal.knots)) if is_rosenbrock else _ends_of_spans(signal)
+    first = 0
+    for last in last_segments.tolist():
+        span = _Span(equation, signal, last, begin=run.edges[first], end=run.edges[last + 1])
+        solver: Any
         with np.errstate(all="ignore"):
-            solver: Any = (
-                _Rosenbrock(piece, begin, x, end, h, tolerance)
-                if method == "rosenbrock"
-                else _scipy_solver(method, piece, begin, x, end, tolerance)
-            )
-            while solver.status == "running" and done < len(t):
-                if (steps := steps + 1) % rodas.WINDOW == 0:
-                    stalled, mark = solver.t - mark < 1e-4 * (solver.t - begin), solver.t
-                if stalled or steps > limit + 100 * len(edges):
-                    result.status[0] = TOO_MANY_STEPS
-                    return result
-                if last > first:
-                    k = int(np.searchsorted(edges, solver.t, side="right"))
-                    solver.max_step = min(widths[k - 1], edges[k] - solver.t + widths[k])
-                solver.step()
-                if solver.status == "failed" or not np.all(abs(solver.y) <= bounds):
-                    result.status[0] = BLOWN_UP
-                    return result
-                if (passed := (snapshots > result.reached[0]) & (snapshots <= solver.t)).any():
-                    result.snapshots[0, passed] = solver.dense_output()(snapshots[passed]).T
-                result.reached[0], x = solver.t, solver.y
-                if (upto := int(np.searchsorted(t, solver.t, side="right"))) > done:
-                    result.samples[0, done:upto] = observe(solver.dense_output()(t[done:upto])).T
-                    done = upto
-        h = solver.h if method == "rosenbrock" else h
-        vars(solver).clear()  # SciPy's solvers refer to themselves, and would keep their factors
-    return result
+            if is_rosenbrock:
+                solver = _Rosenbrock(span, run.state, proposed_step, tolerance)
+            else:
+                solver = _scipy_solver(method, span, run.state, tolerance)
+            status = run.advance(solver, crosses_knots=last > first)
+        if status != FINISHED:
+            run.result.status[0] = status
+            break
+        if is_rosenbrock:
+            proposed_step = solver.proposed_step
+        vars(solver).clear()  # SciPy's solvers refer to themselves, and would keep their factors.
+        first = last + 1
+    return run.result
+
+
+def _ends_of_spans(signal: Signal) -> Array:
+    """Return the segments after which one of SciPy's solvers starts anew.
+
+    It does so at each jump, and on both sides of a segment in which the input is constant.
+    """
+    powers = signal.powers
+    monomials = np.diff(signal.knots)[:, None] ** np.arange(powers.shape[1])
+    end_values = np.einsum("kp,kpj->kj", monomials, powers[:-1])
+    least_jump = _LEAST_JUMP * abs(signal.levels).max(axis=0)
+    continuous = (abs(end_values - signal.levels[1:]) <= least_jump).all(axis=1)
+    varying = np.count_nonzero(powers[:, 1:], axis=(1, 2)) > 0
+    goes_on = continuous & varying[:-1] & varying[1:]
+    return np.flatnonzero(np.append(~goes_on, True))
+
+
+class _SteppedRun:
+    """A run in progress: its state, its count of steps, and what it has recorded so far."""
+
+    def __init__(
+        self, start: Array, sampling: Sampling, signal: Signal, bounds: Array, limit: int
+    ) -> None:
+        self.t = sampling.t
+        self.snapshot_times = sampling.snapshot_times
+        self.observer = None if sampling.observer is None else sampling.observer.tocsr()
+        self.bounds = bounds
+        self.state = start
+
+        self.edges = np.append(signal.knots, self.t[-1])  # Segment k ends at edges[k + 1].
+        narrowest = _NARROWEST_SEGMENT * abs(self.t).max()
+        self.widths = np.maximum(np.diff(self.edges, append=np.inf), narrowest)
+
+        self.steps = 0
+        self.max_steps = limit + EXTRA_STEPS_PER_SEGMENT * len(self.edges)
+        self.window_start = self.t[0]
+
+        self.result = blank(1, len(start), sampling)
+        self.result.samples[0, 0] = self._observe(start)
+        self.next_sample = 1
+
+    def advance(self, solver: Any, crosses_knots: bool) -> int:
+        """Step a solver to the end of its span, and return the status of the run."""
+        begin = solver.t
+        while solver.status == "running" and self.next_sample < len(self.t):
+            self.steps += 1
+            if self._has_stalled(solver.t, begin) or self.steps > self.max_steps:
+                return TOO_MANY_STEPS
+            if crosses_knots:
+                solver.max_step = self._longest_step(solver.t)
+            solver.step()
+            if solver.status == "failed" or not np.all(abs(solver.y) <= self.bounds):
+                return BLOWN_UP
+            self._record(solver)
+        return FINISHED
+
+    def _has_stalled(self, now: float, begin: float) -> bool:
+        """Say whether a window of steps ends here that has made next to no progress."""
+        if self.steps % rodas.STALL_WINDOW:
+            return False
+        progress = now - self.window_start
+        self.window_start = now
+        return progress < _LEAST_PROGRESS * (now - begin)
+
+    def _longest_step(self, now: float) -> float:
+        """Return the longest step that cannot pass over a whole segment, and so miss a pulse."""
+        following = int(np.searchsorted(self.edges, now, side="right"))
+        to_end_of_following = self.edges[following] - now + self.widths[following]
+        return min(self.widths[following - 1], to_end_of_following)
+
+    def _record(self, solver: Any) -> None:
+        """Take the snapshots and the samples that lie within the solver's last step."""
+        result = self.result
+        passed = (self.snapshot_times > result.reached[0]) & (self.snapshot_times <= solver.t)
+        if passed.any():
+            result.snapshots[0, passed] = solver.dense_output()(self.snapshot_times[passed]).T
+        result.reached[0] = solver.t
+        self.state = solver.y
+        samples_due = int(np.searchsorted(self.t, solver.t, side="right"))
+        if samples_due > self.next_sample:
+            new = slice(self.next_sample, samples_due)
+            result.samples[0, new] = self._observe(solver.dense_output()(self.t[new])).T
+            self.next_sample = samples_due
+
+    def _observe(self, X: Array) -> Array:
+        """Return what is sampled of a state, or of each column of states."""
+        return X if self.observer is None else self.observer @ X
+
+
+class _Span:
+    """An equation under its input from `begin` to `end`, between which the input does not jump.
+
+    The knots after segment `last` are left out, so that at `end` the input has not yet jumped.
+    """
+
+    def __init__(
+        self, equation: Equation, signal: Signal, last: int, *, begin: float, end: float
+    ) -> None:
+        self.equation = equation
+        self.mass = equation.mass
+        self.knots = signal.knots[: last + 1]
+        self.powers = signal.powers
+        self.begin = begin
+        self.end = end
+
+    def u(self, time: float, ahead: float = 0.0) -> Array:
+        """Return u + ahead · u′ at `time`."""
+        segment = int(np.searchsorted(self.knots, time, side="right")) - 1
+        exponents = np.arange(self.powers.shape[1])
+        monomials = (time - self.knots[segment]) ** exponents
+        if ahead:
+            monomials[1:] += ahead * exponents[1:] * monomials[:-1]
+        return monomials @ self.powers[segment]
+
+    def rhs(self, time: float, x: Array) -> Array:
+        """Return the right-hand side, which is E x′."""
+        return self.equation.force(x, self.u(time))
+
+    def derivative(self, time: float, x: Array) -> Array:
+        """Return x′."""
+        rhs = self.rhs(time, x)
+        return rhs if self.mass is None else self.mass.solve(rhs)
+
+    def jacobian(self, time: float, x: Array) -> Any:
+        """Return the Jacobian of `rhs`, sparse or dense."""
+        return self.equation.jacobian(x, self.u(time))
+
+    def mass_times(self, x: Array) -> Array:
+        """Return E x."""
+        return x if self.mass is None else self.mass.matrix @ x
+
+
+def _scipy_solver(method: str, span: _Span, x: Array, tolerance: tuple[float, float]) -> Any:
+    """Set up one of SciPy's solvers for a span, starting from the state `x`."""
+    import scipy.integrate
+
+    solver_class = getattr(scipy.integrate, _SCIPY_SOLVERS[method])
+    rtol, atol = tolerance
+    options: dict[str, Any] = {"rtol": rtol, "atol": atol}
+    is_implicit = method != "dopri5"
+    if is_implicit:
+        options["jac"] = span.jacobian
+    solver = solver_class(span.derivative, span.begin, x, span.end, **options)
+    if is_implicit and sp.issparse(solver.J):
+        solver.lu = sparse_lu
+        if span.mass is not None:
+            # SciPy knows no E. But (I − c E⁻¹J)⁻¹ = (E − c J)⁻¹ E, which stays sparse.
+            solver.I = span.mass.matrix
+            solver.solve_lu = lambda lu, b: lu.solve(span.mass_times(b))
+    return solver
+
+
+class _Rosenbrock:
+    """The method of `_rosenbrock_kernels.py`, for any Jacobian and with a mass matrix.
+
+    `t`, `y`, `status`, `step` and `dense_output` mean what they do in SciPy's solvers.
+    """
+
+    def __init__(
+        self, span: _Span, y: Array, proposed_step: float, tolerance: tuple[float, float]
+    ) -> None:
+        self.span = span
+        self.t = span.begin
+        self.y = y
+        self.status = "running"
+        self.proposed_step = proposed_step
+        self.rtol, self.atol = tolerance
+
+    def step(self) -> None:
+        """Take one step, and shorten it until its error is within the tolerance."""
+        end = self.span.end
+        J = self.span.jacobian(self.t, self.y)
+        most_growth = rodas.MOST_GROWTH
+        while self.proposed_step >= SHORTEST_STEP * max(abs(self.t), abs(end)):
+            reaches_end = self.t + STRETCH * self.proposed_step >= end
+            stop = end if reaches_end else self.t + self.proposed_step
+            h = stop - self.t
+            K, error = self._attempt(J, h)
+            if error <= 1:
+                growth = rodas.SAFETY * max(error, LEAST_ERROR) ** rodas.GROWTH_EXPONENT
+                self._accept(K, stop, next_step=h * min(most_growth, growth))
+                return
+            if error < rodas.LARGE_ERROR:
+                self.proposed_step = h * (rodas.SAFETY * error**rodas.SHRINK_EXPONENT)
+            else:  # This takes NaN too.
+                self.proposed_step = h * rodas.MOST_SHRINKAGE
+            most_growth = 1.0  # A step does not grow straight after a rejection.
+        self.status = "failed"
+
+    def dense_output(self) -> Callable[[Array], Array]:
+        """Return the interpolant of the last step, which maps times to (states, times)."""
+        begin, x, K = self._last_t, self._last_y, self._last_stages
+        h = self.t - begin
+
+        def interpolant(times: Array) -> Array:
+            fractions = (times - begin) / h
+            weights = fractions[:, None] ** rodas.EXPONENTS @ rodas.INTERPOLANT
+            return (x + weights @ K).T
+
+        return interpolant
+
+    def _accept(self, K: Array, stop: float, next_step: float) -> None:
+        """Move on to the time `stop` by the stages `K`."""
+        self._last_t = self.t
+        self._last_y = self.y
+        self._last_stages = K
+        self.t = stop
+        self.y = self.y + rodas.SOLUTION @ K
+        if stop == self.span.end:
+            self.status = "finished"
+            # A step that the end has cut short is no reason to shorten the next.
+            self.proposed_step = max(self.proposed_step, next_step)
+        else:
+            self.proposed_step = next_step
+
+    def _attempt(self, J: Any, h: float) -> tuple[Array, float]:
+        """Return the stages of a step of length `h`, and its error relative to the tolerance."""
+        span, t, x = self.span, self.t, self.y
+        K = np.zeros((rodas.STAGE_COUNT, len(x)))
+        try:
+            solve = self._factorize(J, 1 / (rodas.GAMMA * h))
+        except RuntimeError:  # The matrix is singular at this step size.
+            return K, np.inf
+        # The right-hand side is affine in u, so this difference is h ∂f/∂t.
+        time_term = span.equation.force(x, span.u(t, ahead=h)) - span.rhs(t, x)
+        for stage in range(rodas.STAGE_COUNT):
+            rhs = span.rhs(t + rodas.NODES[stage] * h, x + rodas.STAGES[stage] @ K)
+            coupling = span.mass_times(rodas.COUPLING[stage] @ K) / h
+            K[stage] = solve(rhs + coupling + rodas.TIME_WEIGHTS[stage] * time_term)
+
+        rhs = span.rhs(t + rodas.CHECK * h, x + rodas.CHECK_VALUE @ K)
+        defect = solve(rhs - span.mass_times(rodas.CHECK_DERIVATIVE @ K) / h)
+        scale = self.atol + self.rtol * np.maximum(abs(x), abs(x + rodas.SOLUTION @ K))
+        errors = np.array([K[-1], rodas.DEFECT_WEIGHT * defect]) / scale
+        return K, float(np.sqrt(np.mean(errors**2, axis=1).max()))
+
+    def _factorize(self, J: Any, shift: float) -> Callable[[Array], Array]:
+        """Factorize shift · E − J, and return its solve. A dense J comes without a mass matrix."""
+        if sp.issparse(J):
+            E = sp.eye_array(len(self.y)) if self.span.mass is None else self.span.mass.matrix
+            return sparse_lu(shift * E - J).solve
+        factors, pivots, _ = scipy.linalg.lapack.dgetrf(shift * np.eye(len(J)) - J)
+        return functools.partial(scipy.linalg.lu_solve, (factors, pivots), check_finite=False)
