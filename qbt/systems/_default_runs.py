@@ -1,6 +1,11 @@
-"""The runs on which a general system is measured and trained, if the user gives none."""
+"""The runs on which a general system is measured and trained, if the user gives none.
+
+docs/embedding.md describes them, and `python -m benchmarks.examples` measures the accuracy of the
+models that they give.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,71 +14,153 @@ from qbt.linalg._state_matrix import StateMatrix
 from qbt.simulation._signals import Steps
 from qbt.systems._system import Probe
 
-_LARGE = 20_000  # states, above which training runs are coarser
-_SCALES = range(4, 11)  # how many time scales a training run may have, each a quarter of the next
-#: The middle, the amplitude, the turns and the phase of each training run's input.
-_SWEEPS = (0.5, 0.5, 3, -0.25), (1.0, 1.0, 5, 0.0), (0.0, 0.5, 4, 0.25)
+#: A probe lasts this many decay times of the slowest mode, after which under 1% of it is left.
+_DECAY_TIMES = 5
+#: With light damping, that could take very long. So a probe also ends once the decaying mode of the
+#: smallest |λ| has turned through this many radians, which is about 80 periods.
+_MOST_RADIANS = 500
+#: A decay rate below this share of the largest |λ| is taken for a zero with rounding error.
+_LEAST_DECAY = 1e-10
+#: If no mode decays, the system suggests no duration, and this one is arbitrary.
+_FALLBACK_DURATION = 10.0
+#: The 250 intervals put 50 in each decay time, and a sample at the end of the pulse.
+_PROBE_SAMPLES = 251
+#: The pulse is this many times shorter than its probe, so that most of that is a free response.
+_PROBE_OVER_PULSE = 10
+
+#: A training run is this many probes long, since its input keeps moving while a step settles.
+_TRAINING_OVER_PROBE = 2
+#: Each time scale of a training run is this many times as long as the one before. With the limits
+#: on their number, the shortest is 1/64 to 1/262,144 of the run, and has at least 12 samples.
+_SCALE_RATIO = 4.0
+_FEWEST_SCALES = 4
+_MOST_SCALES = 10
+#: On a time scale where the gain is below this share of its peak, the outputs have hardly begun
+#: to move, so a shorter one would teach little.
+_SMALL_GAIN = 0.2
+
+#: A training run's errors lie in directions that it reaches anyway, so its tolerance can be loose.
+_TRAINING_RTOL = 1e-5
+#: The samples of a training run are the columns of a factor, so each costs a vector of states.
+_TRAINING_SAMPLES = 240
+#: Above this many states, the runs are coarser, to limit their time and their memory.
+_LARGE_SYSTEM = 20_000
+_LARGE_TRAINING_RTOL = 1e-3
+_LARGE_TRAINING_SAMPLES = 120
+#: atol is this share of rtol times the size of the states, as the defaults are for a size of one.
+_ATOL_OVER_RTOL = 1e-2
 
 
-def _duration(A: StateMatrix) -> float:
-    """Five times the slowest decay time."""
-    spectrum = A.spectrum()
-    rates = -spectrum.real[-spectrum.real > 1e-10 * abs(spectrum).max()]
-    if not len(rates):
-        return 10.0
-    return min(5 / rates.min(), 500 / abs(spectrum[spectrum.real < 0]).min())
+class _SweepShape(NamedTuple):
+    """The input of a training run, apart from its time scale."""
+
+    middle: float
+    amplitude: float
+    pace: float  # radians for each unit of log t
+    phase: float  # in turns
 
 
-def probes(A: StateMatrix, inputs: int) -> list[Probe]:
-    """A unit step and a unit pulse on all inputs."""
-    duration, ones = _duration(A), np.ones(inputs)
-    t = np.linspace(0, duration, 251)
-    return [
-        {"t": t, "u": Steps([0], [ones])},
-        {"t": t, "u": Steps([0, duration / 10], [ones, 0 * ones])},
-    ]
+#: The inputs range over [0, 1], [0, 2] and [−0.5, 0.5], so that the quadratic term is seen at
+#: several sizes and with both signs. Their paces and phases differ so that the runs do.
+_SWEEP_SHAPES = (
+    _SweepShape(middle=0.5, amplitude=0.5, pace=3, phase=-0.25),
+    _SweepShape(middle=1.0, amplitude=1.0, pace=5, phase=0.0),
+    _SweepShape(middle=0.0, amplitude=0.5, pace=4, phase=0.25),
+)
 
 
 @dataclass(frozen=True)
 class _Sweep:
-    """middle + amplitude · sin(turns · log(1 + t/first) + phase): ever slower, for each input."""
+    """A sine that slows down: middle + amplitude · sin(pace · log(1 + t/time_scale) + phase)."""
 
-    first: float
+    time_scale: float
     middle: float
     amplitude: float
-    turns: Array
-    phases: Array
+    paces: Array  # (inputs,)
+    phases: Array  # (inputs,), in radians
 
     def __call__(self, t: float) -> Array:
-        argument = np.multiply.outer(np.log1p(t / self.first), self.turns) + self.phases
+        """Return the inputs at a time, or as (inputs, times) at an array of times."""
+        argument = np.multiply.outer(np.log1p(t / self.time_scale), self.paces) + self.phases
         return (self.middle + self.amplitude * np.sin(argument)).T
 
 
-def _time_scales(A: StateMatrix, forcing: Array, C: Array, duration: float) -> tuple[Array, float]:
-    """Times from zero to `duration`, the first so short that the linear part's outputs have
-    hardly begun to move; and the size of its states.
-    """
-    gains, size = [], 0.0
-    for count in range(1, _SCALES.stop):
-        X = A.factorize(4.0**count / duration)(forcing, False)
-        gains.append(np.linalg.norm(C @ X))
-        size = size or abs(X).max()
-        if count in _SCALES and gains[-1] <= 0.2 * max(gains):
-            break
-    return np.append(0, duration / 4.0 ** np.arange(count)[::-1]), size
+def probes(A: StateMatrix, inputs: int) -> list[Probe]:
+    """Return the runs that measure errors: a unit step and a unit pulse on all inputs."""
+    duration = _probe_duration(A)
+    t = np.linspace(0, duration, _PROBE_SAMPLES)
+    on, off = np.ones(inputs), np.zeros(inputs)
+    step = Steps([0], [on])
+    pulse = Steps([0, duration / _PROBE_OVER_PULSE], [on, off])
+    return [{"t": t, "u": step}, {"t": t, "u": pulse}]
 
 
 def training(A: StateMatrix, forcing: Array, C: Array) -> list[Probe]:
-    """Sweeps of three sizes through the time scales. `forcing` is the constant, and then B."""
-    edges, size = _time_scales(A, forcing, C, 2 * _duration(A))
-    # A run's errors lie in directions that it reaches anyway, so the tolerance can be loose.
-    samples, rtol = (240, 1e-5) if len(forcing) <= _LARGE else (120, 1e-3)
-    each = samples // (len(edges) - 1)
-    t = np.append(0, np.linspace(edges[:-1], edges[1:], each + 1)[1:].T)
-    control = {"t": t, "rtol": rtol, "atol": 1e-2 * rtol * size or None}
-    spread = np.arange(forcing.shape[1] - 1) * (5**0.5 - 1) / 2 % 1  # no two inputs move alike
-    sweeps = (
-        _Sweep(edges[1] / 2, middle, amplitude, turns * (1 + spread), 2 * np.pi * (phase + spread))
-        for middle, amplitude, turns, phase in _SWEEPS
-    )
-    return [control | {"u": sweep} for sweep in sweeps]
+    """Return the runs that methods learn from: three sweeps through the system's time scales.
+
+    The first column of `forcing` is the system's constant term, and the others are B.
+    """
+    duration = _TRAINING_OVER_PROBE * _probe_duration(A)
+    edges, state_size = _time_scales(A, forcing, C, duration)
+    is_large = len(forcing) > _LARGE_SYSTEM
+    t = _sample_times(edges, _LARGE_TRAINING_SAMPLES if is_large else _TRAINING_SAMPLES)
+    rtol = _LARGE_TRAINING_RTOL if is_large else _TRAINING_RTOL
+    atol = _ATOL_OVER_RTOL * rtol * state_size
+    # If nothing drives the states, their size is zero, and the run is left to choose its atol.
+    settings = {"t": t, "rtol": rtol, "atol": atol or None}
+    sweeps = _sweeps(inputs=forcing.shape[1] - 1, shortest_scale=edges[1])
+    return [settings | {"u": sweep} for sweep in sweeps]
+
+
+def _probe_duration(A: StateMatrix) -> float:
+    """Return the time that the linear part needs to settle."""
+    spectrum = A.spectrum()
+    decay_rates = -spectrum.real
+    decay_rates = decay_rates[decay_rates > _LEAST_DECAY * abs(spectrum).max()]
+    if not len(decay_rates):
+        return _FALLBACK_DURATION
+    smallest_modulus = abs(spectrum[spectrum.real < 0]).min()
+    return min(_DECAY_TIMES / decay_rates.min(), _MOST_RADIANS / smallest_modulus)
+
+
+def _time_scales(A: StateMatrix, forcing: Array, C: Array, duration: float) -> tuple[Array, float]:
+    """Return the edges of the time scales from zero to `duration`, and the size of the states.
+
+    Shorter scales are added until the linear part's outputs hardly move within the shortest.
+    The response within a time τ is judged by the transfer function at s = 1/τ.
+    """
+    gains = []
+    state_size = 0.0
+    for count in range(1, _MOST_SCALES + 1):
+        solve = A.factorize(_SCALE_RATIO**count / duration)
+        response = solve(forcing, False)  # The flag would ask for the transpose.
+        gains.append(np.linalg.norm(C @ response))
+        if state_size == 0:
+            state_size = abs(response).max()
+        if count >= _FEWEST_SCALES and gains[-1] <= _SMALL_GAIN * max(gains):
+            break
+    ends = duration / _SCALE_RATIO ** np.arange(count)[::-1]
+    return np.append(0, ends), state_size
+
+
+def _sample_times(edges: Array, samples: int) -> Array:
+    """Share the samples equally among the time scales, and space them evenly within each."""
+    per_scale = samples // (len(edges) - 1)
+    by_scale = np.linspace(edges[:-1], edges[1:], per_scale + 1)[1:].T
+    return np.append(0, by_scale)
+
+
+def _sweeps(inputs: int, shortest_scale: float) -> list[_Sweep]:
+    """Return a sweep of each shape, which begins to slow down within the shortest time scale."""
+    # Multiples of the golden ratio spread evenly over [0, 1), so no two inputs move alike.
+    offsets = np.arange(inputs) * (5**0.5 - 1) / 2 % 1
+    return [
+        _Sweep(
+            time_scale=shortest_scale / 2,
+            middle=shape.middle,
+            amplitude=shape.amplitude,
+            paces=shape.pace * (1 + offsets),
+            phases=2 * np.pi * (shape.phase + offsets),
+        )
+        for shape in _SWEEP_SHAPES
+    ]

@@ -1,4 +1,8 @@
-"""Projection of quadratic terms onto r columns, at half the cost of all r² pairs."""
+"""Projection of quadratic terms onto r columns, at half the cost of all r² pairs.
+
+A symmetric term needs only one of the products x_a x_b and x_b x_a. `_tensor_kernels.py` describes
+the order in which these pairs are packed.
+"""
 
 import functools
 import itertools
@@ -9,77 +13,113 @@ import numpy as np
 from qbt._checks import Array
 from qbt._threads import parallel_map
 from qbt.linalg._dense_kernels import aligned
-from qbt.systems._tensor_kernels import weighted_pairs
+from qbt.systems._tensor_kernels import CACHE_LINE, weighted_pairs
 
-_BLOCK = 80_000  # doubles of pairs held at a time: within a second-level cache
-_PART = 1e8  # operations worth a task. The split ignores the thread count, so sums do too.
+#: The pairs are made in blocks of this many doubles, which fit in a second-level cache.
+_BLOCK_DOUBLES = 80_000
+#: A block has at least this many rows, or adding its product to the sum would be most of the work.
+_FEWEST_BLOCK_ROWS = 32
+#: A task has at least this many operations, so that handing it to a thread costs next to nothing.
+_OPERATIONS_PER_TASK = 1e8
+#: Each task holds a partial sum as large as the result, so their number is limited.
+_MOST_TASKS = 16
 
 
-def _indices(r: int) -> tuple[Array, Array]:
-    k, a = np.divmod(np.arange((r // 2 + 1) * r), r)
-    return a, (a + k) % r
+def _packed_indices(r: int) -> tuple[Array, Array]:
+    """Return the indices a and b of each packed pair of r columns."""
+    distance, a = np.divmod(np.arange((r // 2 + 1) * r), r)
+    return a, (a + distance) % r
 
 
 def pack(T: Array) -> Array:
-    """Coefficients of the packed products x_a x_b that give T(x⊗x), for symmetric T (q, r, r)."""
-    a, b = _indices(T.shape[1])
-    twice = 2 * (b - a) % T.shape[1] != 0  # else both orders of the pair have a column
-    return T[:, a, b] * (1 + twice)
+    """Return the coefficients of the packed pairs that give T(x⊗x), for a symmetric T (q, r, r)."""
+    r = T.shape[1]
+    a, b = _packed_indices(r)
+    # A column stands for both (a, b) and (b, a), except for a square and for a distance of r/2,
+    # where each order has a column of its own.
+    stands_for_both = 2 * (b - a) % r != 0
+    return T[:, a, b] * np.where(stands_for_both, 2, 1)
 
 
 def coefficients(*parts: Array) -> Array:
-    """The parts side by side, padded with zeros so that each row starts on a cache line."""
+    """Put matrices side by side, padded with zeros so that each row starts on a cache line."""
     matrix = np.hstack(parts)
-    padded = aligned(len(matrix), -(-matrix.shape[1] // 8) * 8)
-    padded[:, : matrix.shape[1]] = matrix
+    rows, width = matrix.shape
+    lines_per_row = (width + CACHE_LINE - 1) // CACHE_LINE
+    padded = aligned(rows, lines_per_row * CACHE_LINE)
+    padded[:, :width] = matrix
     return padded
 
 
 def features(batch: int, matrix: Array) -> Array:
-    """Work space to multiply by `matrix`. What a kernel does not overwrite stays one."""
+    """Allocate the rows that a right-hand side fills in and then multiplies by `matrix`.
+
+    They start as ones, so the column that a kernel does not overwrite gives the constant term.
+    """
     space = aligned(batch, matrix.shape[1])
     space[:] = 1
     return space
 
 
-def _summed(partial_sum: Callable[[int, int], Array], W: Array, r: int) -> Array:
-    """The sum of `partial_sum(first, last)` over ranges of W's rows, on all threads."""
-    tasks = min(len(W), 2 ** int(np.clip(np.log2(W.size * r**2 / _PART), 0, 4)))
-    edges = [len(W) * task // tasks for task in range(tasks + 1)]
-    first, *rest = parallel_map(lambda span: partial_sum(*span), itertools.pairwise(edges))
-    for part in rest:
-        first += part
-    return first
-
-
 def project_rows(W: Array, r: int, fill: Callable[[int, Array], None]) -> Array:
-    """Σᵢ W[i] ⊗ Pᵢ as (q, r, r), where `fill(i, out)` writes the packed P from row i on."""
-    a, b = _indices(r)
-    height = max(32, _BLOCK // len(a))
+    """Return Σᵢ W[i] ⊗ Pᵢ as (q, r, r), for W (n, q) and symmetric Pᵢ (r, r).
+
+    `fill(i, out)` writes the packed Pᵢ, Pᵢ₊₁, … into the rows of `out`.
+    """
+    q = W.shape[1]
+    a, b = _packed_indices(r)
+    block_rows = max(_FEWEST_BLOCK_ROWS, _BLOCK_DOUBLES // len(a))
 
     def partial_sum(first: int, last: int) -> Array:
-        total, pairs = np.zeros((W.shape[1], len(a))), np.empty((height, len(a)))
-        for start in range(first, last, height):
-            weights = W[start : min(start + height, last)]
-            fill(start, pairs[: len(weights)])
-            total += weights.T @ pairs[: len(weights)]
+        total = np.zeros((q, len(a)))
+        block = np.empty((block_rows, len(a)))
+        for start in range(first, last, block_rows):
+            weights = W[start : min(start + block_rows, last)]
+            pairs = block[: len(weights)]
+            fill(start, pairs)
+            total += weights.T @ pairs
         return total
 
-    T = np.empty((W.shape[1], r, r))
-    T[:, a, b] = T[:, b, a] = _summed(partial_sum, W, r)
+    packed = _sum_over_rows(partial_sum, W, r)
+    T = np.empty((q, r, r))
+    T[:, a, b] = packed
+    T[:, b, a] = packed
     return T
 
 
 def project_products(W: Array, X: list[Array], Y: list[Array], sign: float = 1.0) -> Array:
-    """The symmetric part in (a, b), or antisymmetric if `sign` is −1, of Σ W_ik X_ia Y_ib.
+    """Return T[k, a, b] = Σₜ Σᵢ W[i, k] X[t][i, a] Y[t][i, b], symmetrised in a and b.
 
-    X and Y list the terms of the sum.
+    If `sign` is −1, it is the antisymmetric part instead. W has the shape (n, q), each term of
+    X and Y has (n, r), and the result has (q, r, r).
     """
-    (weights,), left, right = (
-        tuple(np.require(term, None, ["C", "W"]) for term in side) for side in ([W], X, Y)
-    )
-    r, (a, b) = X[0].shape[1], np.triu_indices(X[0].shape[1])
-    half = _summed(functools.partial(weighted_pairs, weights, left, right, sign), W, r) / 2
-    T = np.empty((r, r, W.shape[1]))
-    T[b, a], T[a, b] = sign * half, half
+    q, r = W.shape[1], X[0].shape[1]
+    left = tuple(_plain(term) for term in X)
+    right = tuple(_plain(term) for term in Y)
+    partial_sum = functools.partial(weighted_pairs, _plain(W), left, right, sign)
+    upper = _sum_over_rows(partial_sum, W, r) / 2
+    a, b = np.triu_indices(r)
+    T = np.empty((r, r, q))
+    T[b, a] = sign * upper
+    T[a, b] = upper
     return np.ascontiguousarray(T.transpose(2, 0, 1))
+
+
+def _plain(array: Array) -> Array:
+    """Return the array C-ordered and writable, so that Numba sees one type for all of them."""
+    return np.require(array, requirements=["C", "W"])
+
+
+def _sum_over_rows(partial_sum: Callable[[int, int], Array], W: Array, r: int) -> Array:
+    """Add up `partial_sum(first, last)` over ranges of W's rows, on all threads.
+
+    The number of ranges is a power of two that goes by the work. It ignores the number of threads,
+    so that the rounding of the sum does too.
+    """
+    worthwhile_tasks = np.clip(W.size * r**2 / _OPERATIONS_PER_TASK, 1, _MOST_TASKS)
+    tasks = min(len(W), 2 ** int(np.log2(worthwhile_tasks)))
+    edges = [len(W) * task // tasks for task in range(tasks + 1)]
+    total, *others = parallel_map(lambda rows: partial_sum(*rows), itertools.pairwise(edges))
+    for part in others:
+        total += part
+    return total
