@@ -16,8 +16,9 @@ import qbt
 from benchmarks import study
 from benchmarks.study import PULSE, STEP, T
 from qbt._threads import parallel_map
-from qbt.grid.classical._model import TRUSTED_DRIFT
+from qbt.grid._diagnostics import TRUSTED_DRIFT
 from qbt.security._clearing import HORIZON, LONGEST, Trials, search, shorter_loss
+from qbt.systems._model import core_of
 
 GRIDS = ("case118", "sm"), ("case1354pegase", "sm"), ("case_ACTIVSg2000", "en")
 
@@ -130,11 +131,12 @@ def gaps() -> None:
 
 
 def _gap(system: qbt.LiftedSystem, fault: qbt.Fault) -> tuple[int, bool] | None:
-    if np.isinf((found := search(system, fault, LONGEST, HORIZON)).seconds):
+    model = core_of(system).dynamics
+    if np.isinf((found := search(model, fault, LONGEST, HORIZON)).seconds):
         return None
-    trials, longest = Trials(system, fault, HORIZON), round(1e3 * found.seconds)
+    trials, longest = Trials(model, fault, HORIZON), round(1e3 * found.seconds)
     lost = (k for k in range(60, 0, -1) if k < longest and trials.run(longest - k) is None)
-    return next(lost, 0), shorter_loss(system, fault, found, HORIZON) is not None
+    return next(lost, 0), shorter_loss(model, fault, found, HORIZON) is not None
 
 
 def drift() -> None:

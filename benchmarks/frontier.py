@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 import qbt
 from benchmarks import peers, processes, study
 from benchmarks.study import LOOSE, PULSE, T
+from qbt.systems._model import core_of
 
 CASE, ORDERS = "case_ACTIVSg10k", (20, 40, 60, 100)
 
@@ -38,7 +39,7 @@ def points() -> Iterator[tuple[str, str, float, float]]:
     for rtol in 1e-3, 1e-4, 1e-5, 1e-6:
         run = partial(system.simulate, T, **PULSE, rtol=rtol, atol=rtol / 100)
         yield "qbt's full model", f"{rtol:.0e}", *measured(run)
-    runs = [system.simulate(**probe, states=True) for probe in system.probes()]
+    runs = [system.simulate(**probe, states=True) for probe in core_of(system).probes()]
     for order in ORDERS:
         run = partial(peers.pod_with_deim(system, order, runs), u)
         yield "POD with DEIM (pyMOR)", str(order), *measured(run)

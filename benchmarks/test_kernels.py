@@ -15,6 +15,7 @@ from benchmarks.examples import chafee_infante
 from benchmarks.processes import best
 from qbt._threads import serial_blas
 from qbt.simulation._runge_kutta_kernels import derivative
+from qbt.systems._model import core_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::qbt.QbtWarning")
 
@@ -93,14 +94,15 @@ def test_kernels_against_the_machine(record):
         models[f"{form} form, order {order}"] = qbt.reduce(system, order, form=form)
     calls = 50  # in one compiled loop, so that Python's overhead does not count
     for (name, model), batch in itertools.product(models.items(), (1, 24)):
+        compiled = core_of(model).dynamics.compiled(batch)
         if model is system:
-            work = 4 * system.linear.coupling.lu.entries
+            work = 4 * core_of(system).linear.coupling.lu.entries
         elif model.settings["form"] == "sampled":
-            work = np.dot([1, 2, 1, 1], [part.size for part in model.coefficients])
+            work = np.dot([1, 2, 1, 1], [product[0].size for product in compiled[:4]])
         else:
-            work = np.dot([1, 2, 1], [part.size for part in model.coefficients])
-        X = np.zeros((batch, len(model.restrict(None))))
-        arguments = model.compiled(batch), X, np.zeros((batch, 3)), X.copy()
+            work = compiled.force.size + 2 * compiled.turning.size + compiled.governing[0].size
+        X = np.zeros((batch, len(core_of(model).dynamics.rest())))
+        arguments = compiled, X, np.zeros((batch, 3)), X.copy()
         with serial_blas():
             seconds = best(partial(repeated, calls, *arguments)) / calls / batch
         title = f"right-hand side, {name}, {batch} at a time"
@@ -134,7 +136,7 @@ def test_hot_loops_are_vectorised():
         (_dense_kernels._multiply_one, (v, M, v)),
         (_dense_kernels._multiply_two, (M, M, M)),
         (_swing_kernels._phasors, (v, v)),
-        (_swing_kernels.rest_of_phasors, (v, v, v)),
+        (_swing_kernels.phasor_remainders, (v, v, v)),
         (_reduced_kernels._quadratic_features, (v, v, M, v, M)),
         (_reduced_kernels._bilinear, (v, v, v, M, v)),
         (_sparse_kernels._sweep_panels, (triangle, False, M, 1)),

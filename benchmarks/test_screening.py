@@ -7,6 +7,7 @@ import qbt
 from benchmarks import study
 from qbt._threads import parallel_map
 from qbt.security._clearing import HORIZON, LONGEST, search
+from qbt.systems._model import core_of
 
 large = pytest.mark.large
 pytestmark = pytest.mark.filterwarnings("ignore::qbt.QbtWarning")
@@ -18,7 +19,9 @@ def against_the_full_model(race, work, grid, buses, every, target):
     qbt.screen(study.grid("case118", "sm"), [89], order=10, confirm=1)  # loads the kernels
 
     def full():
-        return parallel_map(lambda fault: search(system, fault, LONGEST, HORIZON).seconds, faults)
+        return parallel_map(
+            lambda fault: search(core_of(system).dynamics, fault, LONGEST, HORIZON).seconds, faults
+        )
 
     found, wanted = race(
         f"screening {len(buses)} faults, {work}",

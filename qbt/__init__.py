@@ -8,10 +8,10 @@ import ast
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
+from qbt._version import __version__ as __version__
+
 if TYPE_CHECKING:
     from qbt._public import *  # noqa: F403
-
-__version__ = "0.2.0"
 
 
 def _homes() -> dict[str, str]:

@@ -9,7 +9,21 @@ from types import FrameType
 
 
 class QbtError(Exception):
-    """Base of every error that qbt raises on purpose."""
+    """Base of every error that qbt raises on purpose.
+
+    It is raised itself for lack of memory, a missing extra, a failed write or a lost task.
+
+    Parameters
+    ----------
+    cause : str
+        What went wrong, and where.
+    advice : str, optional
+        What to try. The message is the cause, followed by this.
+    """
+
+    def __init__(self, cause: object = "", *details: object, advice: str = "") -> None:
+        super().__init__(f"{cause}; {advice}" if advice else cause, *details)
+        self.cause = str(cause)
 
 
 class InputError(QbtError, ValueError):

@@ -24,7 +24,8 @@ def require(doubles: float, work: str, advice: str) -> None:
     if needed > capacity():
         raise QbtError(
             f"{work} needs about {needed / 1e9:,.1f} GB of memory, "
-            f"and {capacity() / 1e9:,.1f} GB are there; {advice}"
+            f"and {capacity() / 1e9:,.1f} GB are there",
+            advice=advice,
         )
 
 

@@ -1,56 +1,85 @@
 """Opening a saved model of any kind."""
 
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from qbt._checks import Array
 from qbt._errors import InputError
+from qbt.grid.classical._state import LIFTED
 from qbt.grid.network._fleet import USUAL_BASE
-from qbt.grid.reduced._dense_form import DenseGrid
-from qbt.grid.reduced._quadratic_form import QuadraticGrid
-from qbt.grid.reduced._sampled_form import SampledGrid
+from qbt.grid.reduced._dense_form import DenseForm
+from qbt.grid.reduced._forms import SAVED_FORMS
+from qbt.grid.reduced._grid import ReducedGrid
 from qbt.io._archive import read_archive
 from qbt.io._files import PathLike
-from qbt.systems._reduced import Record, ReducedModel
+from qbt.systems._dense import DenseModel
+from qbt.systems._reduced import ReducedCore, ReducedModel
+from qbt.systems._stored import Header
 
-_KINDS = {kind.kind: kind for kind in (ReducedModel, DenseGrid, QuadraticGrid, SampledGrid)}
+#: For each kind of saved model, the function that checks its data and makes its core.
+_KINDS: dict[str, Callable[[Header, Mapping[str, Array]], ReducedCore]] = {
+    DenseModel.kind: DenseModel.checked,
+    **{form.kind: functools.partial(ReducedGrid.checked, form) for form in SAVED_FORMS},
+}
 
 
 def load(path: PathLike) -> ReducedModel:
-    """Read a model that `ReducedModel.save` wrote."""
-    header, arrays = read_archive(path)
+    """Read a model that `ReducedModel.save` wrote, in this or any earlier release.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. Reading it runs no code from it.
+
+    Returns
+    -------
+    ReducedModel
+        The model, which gives the same results as the one that was saved.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, no saved model, or from a later release.
+    """
+    content, arrays = read_archive(path)
     try:
-        if header["version"] == 1:
-            _from_version_1(header, arrays)
-        kind = _KINDS[header["kind"]]
-        record = Record(
-            int(header["order"]),
-            tuple(map(str, header["input_labels"])),
-            tuple(map(str, header["output_labels"])),
-            dict(header["settings"]),
-            None if header["error"] is None else float(header["error"]),
-            None if header["errors"] is None else tuple(map(float, header["errors"])),
-            (float(header["growth"][0]), float(header["growth"][1])),
-            dict(header["details"]),
-        )
-        kind.check(record, arrays)
-        return kind(record, arrays)
+        if content["version"] == 1:
+            _from_version_1(content, arrays)
+        return ReducedModel(_KINDS[content["kind"]](_header(content), arrays))
     except KeyError as error:
         raise InputError(f"{path} is damaged: {error} is missing or unknown") from None
     except (TypeError, ValueError, IndexError) as error:
         raise InputError(f"{path} is damaged: {error}") from None
 
 
+def _header(content: dict[str, Any]) -> Header:
+    error, errors, growth = content["error"], content["errors"], content["growth"]
+    return Header(
+        order=int(content["order"]),
+        input_labels=tuple(map(str, content["input_labels"])),
+        output_labels=tuple(map(str, content["output_labels"])),
+        settings=dict(content["settings"]),
+        error=None if error is None else float(error),
+        errors=None if errors is None else tuple(map(float, errors)),
+        growth=(float(growth[0]), float(growth[1])),
+        details=dict(content["details"]),
+    )
+
+
 def _from_version_1(header: dict[str, Any], arrays: dict[str, Array]) -> None:
-    """It had no governors, trips of units, errors by output, or names of oscillators."""
+    """Version 1 had no governors, trips of units, errors by output, or names of oscillators."""
     header |= {"errors": None, "growth": (0.0, 0.0), "details": {}}
     if not len(arrays["sentinels"]):
         del arrays["sentinels"]
         return
-    n, states, faults = len(arrays["origin"]) // 4, len(arrays["A"]), header["faults"]
+    n = len(arrays["origin"]) // LIFTED
+    states = len(arrays["A"])
+    faults = header["faults"]
     if header["kind"] == "dense":
-        header["kind"] = DenseGrid.kind
+        header["kind"] = DenseForm.kind
         arrays |= {"inertia": np.ones(n), "island": np.zeros(n)}
     else:
         arrays["governor_basis"] = np.zeros((0, 0))

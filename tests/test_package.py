@@ -1,6 +1,8 @@
 """Being a good guest, the layout, and installation."""
 
 import ast
+import graphlib
+import inspect
 import pickle
 import re
 import shutil
@@ -23,7 +25,8 @@ LAYERS = [
     "io linalg",
     "simulation",
     "systems",
-    "reduction grid",
+    "reduction",
+    "grid",
     "security",
     "interop",
     "cli",
@@ -42,6 +45,19 @@ def test_every_public_name_is_documented():
             assert getattr(module, name).__doc__ and f"`{name}" in manual, name
 
 
+def test_public_docstrings_list_every_parameter():
+    found = [getattr(module, name) for module in (qbt, qbt.interop) for name in module.__all__]
+    functions = [item for item in found if inspect.isfunction(item)]
+    for cls in (item for item in found if inspect.isclass(item)):
+        members = inspect.getmembers(cls, inspect.isfunction)
+        functions += [f for name, f in members if name[0] != "_" and f.__module__[:4] == "qbt."]
+    for function in functions:
+        listed = re.findall(r"^[\w, *]+(?= :|$)", inspect.getdoc(function) or "", re.MULTILINE)
+        wanted = inspect.signature(function).parameters.keys() - {"self"}
+        if function.__qualname__.split(".")[0] not in ("Case", "QuadraticOperator"):
+            assert wanted <= set(re.findall(r"\w+", " ".join(listed))), function
+
+
 def test_imports_run_one_way():
     height = {folder: k for k, layer in enumerate(LAYERS) for folder in layer.split()}
     for path in (ROOT / "qbt").glob("*/**/*.py"):
@@ -49,6 +65,56 @@ def test_imports_run_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("qbt."):
                 used, own = node.module.split(".")[1], path.relative_to(ROOT / "qbt").parts[0]
                 assert used == own or height.get(used, -1) < height[own], (path, node.module)
+
+
+def test_no_import_goes_in_a_circle():
+    """Imports within functions and under TYPE_CHECKING count too."""
+    paths = {path.relative_to(ROOT).with_suffix("").parts: tree for path, _, tree in sources()}
+    trees = {".".join(parts).removesuffix(".__init__"): tree for parts, tree in paths.items()}
+    graph = defaultdict(set)
+    for module, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom):
+                for alias in node.names:
+                    submodule = f"{node.module}.{alias.name}"
+                    graph[module].add(submodule if submodule in trees else node.module)
+            elif isinstance(node, ast.Import):
+                graph[module].update(alias.name for alias in node.names)
+    assert len(graph) > 100
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_no_two_classes_share_a_name():
+    homes = defaultdict(list)
+    for path, _, tree in sources():
+        for node in tree.body:
+            if isinstance(node, ast.ClassDef):
+                homes[node.name].append(path.name)
+    assert {name: files for name, files in homes.items() if len(files) > 1} == {}
+
+
+def test_the_studies_and_the_command_know_no_kind_of_grid_model():
+    """They may name the classes that users pass, and reach the rest through the contract."""
+    for path, package, tree in sources():
+        if package in ("security", "cli"):
+            for node in ast.walk(tree):
+                inner = r"qbt\.grid\.(classical|reduced|detailed)"
+                if isinstance(node, ast.ImportFrom) and re.match(inner, node.module):
+                    assert [alias.name for alias in node.names] == ["SwingModel"], path
+
+
+def test_models_show_only_what_the_reference_lists():
+    common = "A B C D E N constant input_labels output_labels rhs jacobian simulate"
+    reduced = "order error errors settings singular_values H V W save export_mat"
+    general = qbt.QuadraticSystem([[-1]], None, [[1]], [[1]])
+    lifted = qbt.lift(qbt.swing_model("case9"))
+    for model, own in [
+        (general, "hessian"),
+        (lifted, "hessian grid faults"),
+        (qbt.reduce(general, 1), reduced),
+        (qbt.reduce(lifted, 3), reduced),
+    ]:
+        assert {name for name in dir(model) if name[0] != "_"} == {*common.split(), *own.split()}
 
 
 def sources():

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 import qbt
+from qbt.systems._model import core_of
 
 BANDWIDTH = 3.0
 METHODS = {
@@ -36,7 +37,7 @@ def compare(
         for name in methods:
             options: Mapping = METHODS[name]
             if name == "pod":  # made once, not for each order
-                runs = [system.simulate(**run, states=True) for run in system.training()]
+                runs = [system.simulate(**run, states=True) for run in core_of(system).training()]
                 options = {**options, "training": runs}
             for order in orders:
                 rom = qbt.reduce(system, order, **options)

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from qbt import __version__
 from qbt._errors import QbtError, QbtWarning
+from qbt._version import __version__
 from qbt.cli._encoding import any_encoding
 from qbt.cli._interrupts import clean_interrupts
 from qbt.cli._lists import joined_lists

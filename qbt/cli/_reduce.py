@@ -1,4 +1,4 @@
-"""`qbt reduce`"""
+"""The command `qbt reduce`."""
 
 import time
 from pathlib import Path
@@ -10,9 +10,12 @@ from cyclopts import Parameter
 import qbt
 from qbt._errors import held_warnings
 from qbt.cli import _common
-from qbt.cli._common import DEFAULT_GRID, GridOptions, Json
+from qbt.cli._common import Json
+from qbt.cli._faults import parse_fault
+from qbt.cli._grid_options import DEFAULT_GRID, GridOptions, describe_estimates
 from qbt.io._plots import axis_label, figure, literal, picture_format
 from qbt.io.matpower._mat import read_mat
+from qbt.reduction._methods import checked_system
 from qbt.reduction._probes import references
 
 _PLOTTED_OUTPUTS = 6
@@ -73,7 +76,7 @@ def reduce(
     _common.check_targets([plot, save], [case, grid.machines])
     if plot:
         picture_format(plot)
-    listed = [_common.fault(text) for text in _common.split(faults)]
+    listed = [parse_fault(text) for text in _common.split(faults)]
     stages = _common.Stages()
     with stages.bars:
         swing, ports = None, (_common.split(inputs) or None, _common.split(outputs) or None)
@@ -95,7 +98,7 @@ def reduce(
         )  # fmt: skip
         if save:
             rom.save(save)
-        probes = references(system)
+        probes = references(checked_system(system))
         with held_warnings():  # the true error is reported, which says more than the drift
             start = time.perf_counter()
             runs = [rom.simulate(**probe) for probe, _ in probes]
@@ -113,7 +116,7 @@ def reduce(
         **({} if swing is None else _sizes(swing)),
         "states": len(system.B),
         "order": rom.order,
-        "reduced_states": len(rom.A),
+        "reduced_states": len(rom.B),
         "inputs": rom.input_labels,
         "outputs": rom.output_labels,
         "error": rom.error,
@@ -124,7 +127,7 @@ def reduce(
     if as_json:
         _common.print_json(report)
     else:
-        _print(report, _common.estimates(swing) if swing else None)
+        _print(report, describe_estimates(swing) if swing else None)
 
 
 def _holds_system(case: str) -> bool:
@@ -211,7 +214,7 @@ def _plot(
                 drawing.legend(*handles, frameon=False, loc="outside lower left", ncols=3)
         axes = drawing.add_subplot(cells[:, -1])
         values = rom.singular_values[: max(60, 4 * rom.order + 10)]
-        used = len(rom.A) if rom.settings["method"] == "pod" else rom.order
+        used = len(rom.B) if rom.settings["method"] == "pod" else rom.order
         used -= rom.settings.get("kept", 0)
         index = np.arange(1, len(values) + 1)
         if len(values):

@@ -11,7 +11,8 @@ from cyclopts import Parameter
 import qbt
 from qbt._errors import missing_extra
 from qbt.cli import _common
-from qbt.cli._common import DEFAULT_GRID, GridOptions
+from qbt.cli._faults import parse_fault
+from qbt.cli._grid_options import DEFAULT_GRID, GridOptions, describe_estimates
 from qbt.io._plots import picture_format
 from qbt.security._clearing import HORIZON, LONGEST
 from qbt.security._frequency import DURATION
@@ -119,7 +120,7 @@ def _read_fault(text: str, *, units: bool) -> "qbt.Fault":
     """Read one item of --buses. With --units, a plain BUS or BUS/ID stands for a unit."""
     if units and ":" not in text:
         text = f"unit:{text}"
-    return _common.fault(text)
+    return parse_fault(text)
 
 
 def _each_unit(grid: "qbt.SwingModel", fault: "qbt.Fault") -> list["qbt.Fault"]:
@@ -137,7 +138,7 @@ def _each_unit(grid: "qbt.SwingModel", fault: "qbt.Fault") -> list["qbt.Fault"]:
 
 def _print_caveats(grid: "qbt.SwingModel", result: "qbt.Screening") -> None:
     """Say what the results rest on: the machine data, and the kind of model."""
-    print(f"Machine data is {_common.estimates(grid)}.")
+    print(f"Machine data is {describe_estimates(grid)}.")
     has_motors = len(grid.bus) > grid.generators
     if grid.estimated or has_motors:
         print("Estimates, of D above all, can make the results far too hopeful.")

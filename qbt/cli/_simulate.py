@@ -1,4 +1,4 @@
-"""`qbt simulate`"""
+"""The command `qbt simulate`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -11,6 +11,7 @@ from qbt import _memory
 from qbt._checks import integer, number
 from qbt._errors import warn
 from qbt.cli import _common
+from qbt.cli._faults import parse_fault
 from qbt.io._plots import axis_label, figure, literal, picture_format
 
 
@@ -64,9 +65,9 @@ def simulate(
             warn(f"{flag} is {end:g} seconds, but the run ends at {duration:g}")
     if samples is None:
         samples = round(np.clip(100 * duration, 500, 100_000)) + 1
-    _memory.require(integer("samples", samples, 2) * len(rom.A), "this run", "lower --samples")
+    _memory.require(integer("samples", samples, 2) * len(rom.B), "this run", "lower --samples")
     t = np.linspace(0, duration, samples)
-    run = rom.simulate(t, signal, fault=_common.fault(fault) if fault else None, clear=clear)
+    run = rom.simulate(t, signal, fault=parse_fault(fault) if fault else None, clear=clear)
     if csv:
         run.to_csv(csv)
     if plot:

@@ -1,1 +1,1 @@
-"""Power flow, swing models, lifting and faults. Private: use the names in `qbt`."""
+"""Models of power grids, full and reduced. Private: use the names in `qbt`."""

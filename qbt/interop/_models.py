@@ -1,5 +1,6 @@
 """qbt's models as pyMOR's, and back."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,12 @@ from qbt._errors import InputError
 from qbt._guest import host_left_alone
 from qbt.linalg._pymor import ShiftedOperator
 from qbt.linalg._state_matrix import StateMatrix
-from qbt.systems._model import Model
+from qbt.systems._hessian import Hessian
+from qbt.systems._model import Matrix, Model, core_of
 from qbt.systems._quadratic import QuadraticSystem
 
 with host_left_alone():
-    from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
+    from pymor.algorithms.timestepping import ImplicitEulerTimeStepper, TimeStepper
     from pymor.algorithms.to_matrix import to_matrix
     from pymor.models.basic import InstationaryModel
     from pymor.models.iosys import LTIModel
@@ -46,30 +48,49 @@ def _operator(matrix: Any) -> Any:
 
 
 class QuadraticOperator(Operator):
-    """x ↦ H(x⊗x) of a full or reduced model, as a pyMOR operator with its Jacobian."""
+    """x ↦ H(x⊗x) of a full or reduced model, as a pyMOR operator with its Jacobian.
+
+    Parameters
+    ----------
+    model : QuadraticSystem, LiftedSystem or ReducedModel
+        The model whose quadratic term this is.
+    solver : pymor.solvers.interface.Solver, optional
+        As for any pyMOR operator.
+    name : str, optional
+        The operator's name in pyMOR's logs.
+
+    Raises
+    ------
+    InputError
+        If the model is not one of qbt's.
+    """
 
     linear = False
 
     def __init__(self, model: Model, solver: Any = None, name: str | None = None) -> None:
-        self.model, self.solver, self.name = _checked(model), solver, name
+        self.model = _checked(model)
+        self.solver = solver
+        self.name = name
         self.source = self.range = NumpyVectorSpace(len(model.B))
 
     def apply(self, U: Any, mu: Any = None) -> Any:
+        """Apply the term to each vector of the array U, with the parameter values mu."""
         out = np.empty((self.range.dim, len(U)))
         for k, x in enumerate(U.to_numpy().T):
             out[:, k] = self._value(np.ascontiguousarray(x), mu)
         return self.range.from_numpy(out)
 
     def jacobian(self, U: Any, mu: Any = None) -> Any:
+        """Return the Jacobian at the one vector in U, as a matrix operator."""
         if len(U) != 1:
             raise InputError(f"a Jacobian is taken at one vector, not at {len(U)}")
-        return _operator(self._slope(U.to_numpy()[:, 0], mu))
+        return _operator(self._jacobian(U.to_numpy()[:, 0], mu))
 
     def _value(self, x: Array, mu: Any) -> Array:
-        return self.model.quadratic(x)
+        return core_of(self.model).equations.nonlinear.value(x)
 
-    def _slope(self, x: Array, mu: Any) -> Any:
-        return self.model.quadratic_jacobian(x)
+    def _jacobian(self, x: Array, mu: Any) -> Any:
+        return core_of(self.model).equations.nonlinear.jacobian(x)
 
 
 class _StateOperator(QuadraticOperator):
@@ -83,27 +104,55 @@ class _StateOperator(QuadraticOperator):
         return np.asarray(mu["input"]) if self.model.N else np.zeros(self.model.B.shape[1])
 
     def _value(self, x: Array, mu: Any) -> Array:
-        return -self.model.state_terms(x, self._input(mu))
+        return -core_of(self.model).equations.state_terms(x, self._input(mu))
 
-    def _slope(self, x: Array, mu: Any) -> Any:
-        return -self.model.slope(x, self._input(mu))
+    def _jacobian(self, x: Array, mu: Any) -> Any:
+        return -core_of(self.model).equations.jacobian(x, self._input(mu))
 
 
 def _feedthrough(model: Model, space: Any) -> Any:
     """D u, as an operator that ignores the state."""
-    outputs, m = NumpyVectorSpace(len(model.C)), model.B.shape[1]
+    outputs = NumpyVectorSpace(len(model.C))
+    m = model.B.shape[1]
     return LincombOperator(
         [ConstantOperator(outputs.from_numpy(model.D[:, [k]]), space) for k in range(m)],
         [ProjectionParameterFunctional("input", m, k) for k in range(m)],
     )
 
 
-def to_pymor(model: Model, T: float = 1.0, *, nt: int = 1000, time_stepper: Any = None) -> Any:
-    """An `InstationaryModel` on [0, T]; by default with `nt` implicit Euler steps."""
+def to_pymor(
+    model: Model, T: float = 1.0, *, nt: int = 1000, time_stepper: TimeStepper | None = None
+) -> InstationaryModel:
+    """Give a full or reduced model to pyMOR.
+
+    Parameters
+    ----------
+    model : QuadraticSystem, LiftedSystem or ReducedModel
+        The model.
+    T : float
+        The end of pyMOR's runs, which begin at zero.
+    nt : int
+        The number of implicit Euler steps, unless a time stepper is given.
+    time_stepper : pymor.algorithms.timestepping.TimeStepper, optional
+        Implicit Euler steps damp a grid's swings away, so pass ``ImplicitMidpointTimeStepper``
+        for a grid.
+
+    Returns
+    -------
+    pymor.models.basic.InstationaryModel
+        The same equations, with the state at zero at the reference point.
+
+    Raises
+    ------
+    InputError
+        If the model is not one of qbt's.
+    """
     operator = _StateOperator(model)
-    space, output = operator.source, _operator(model.C)
-    if model.offset.any():
-        output += ConstantOperator(output.range.from_numpy(model.offset[:, None].copy()), space)
+    space = operator.source
+    output = _operator(model.C)
+    offset = core_of(model).equations.offset
+    if offset.any():
+        output += ConstantOperator(output.range.from_numpy(offset[:, None].copy()), space)
     if model.D.any():
         output += _feedthrough(model, space)
     constant = VectorOperator(space.from_numpy(model.constant[:, None].copy()))
@@ -118,17 +167,64 @@ def to_pymor(model: Model, T: float = 1.0, *, nt: int = 1000, time_stepper: Any 
     )
 
 
-def to_lti(model: Model) -> Any:
-    """The linear part (A, B, C, D, E) as an `LTIModel`. A grid's A has eigenvalues at zero."""
-    large = isinstance(_checked(model).A, StateMatrix) and len(model.B) > _DENSE_STATES
-    A = ShiftedOperator(model.A) if large else _operator(model.matrix())
+def to_lti(model: Model) -> LTIModel:
+    """Give the linear part (A, B, C, D, E) of a model to pyMOR, as for the design of a controller.
+
+    Parameters
+    ----------
+    model : QuadraticSystem, LiftedSystem or ReducedModel
+        The model. The A of a classical grid has eigenvalues at zero.
+
+    Returns
+    -------
+    pymor.models.iosys.LTIModel
+        The linearization about the reference point.
+
+    Raises
+    ------
+    InputError
+        If the model is not one of qbt's.
+
+    Examples
+    --------
+    >>> import qbt
+    >>> qbt.interop.to_lti(qbt.QuadraticSystem([[-1.0]], None, [[1.0]], [[1.0]])).order
+    1
+    """
+    equations = core_of(_checked(model)).equations
+    if isinstance(equations.A, StateMatrix) and len(model.B) > _DENSE_STATES:
+        A = ShiftedOperator(equations.A)
+    else:
+        A = _operator(equations.stored_matrix())
     D = _operator(model.D) if model.D.any() else None
     E = None if model.E is None else _operator(model.E)
     return LTIModel(A, _operator(model.B), _operator(model.C), D, E)
 
 
-def from_pymor(model: Any, H: Any = None, N: Any = None) -> Model:
-    """A `QuadraticSystem` from an `LTIModel` and the terms H and N, or `to_pymor` undone."""
+def from_pymor(
+    model: LTIModel | InstationaryModel,
+    H: Matrix | Hessian | None = None,
+    N: Matrix | Sequence[Matrix] | None = None,
+) -> Model:
+    """Make a system from one of pyMOR's models.
+
+    Parameters
+    ----------
+    model : LTIModel, or the result of `to_pymor`
+        An ``LTIModel`` must be in continuous time, and have no parameters.
+    H, N : optional
+        The quadratic and the bilinear terms to add to an ``LTIModel``, as for `QuadraticSystem`.
+
+    Returns
+    -------
+    QuadraticSystem, or the model that was given to `to_pymor`
+        The system.
+
+    Raises
+    ------
+    InputError
+        If the model is of another kind.
+    """
     if isinstance(getattr(model, "operator", None), _StateOperator) and H is None and N is None:
         return model.operator.model
     if not isinstance(model, LTIModel) or model.parametric or model.sampling_time:

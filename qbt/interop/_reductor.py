@@ -3,7 +3,7 @@
 from typing import Any
 
 from qbt._errors import InputError
-from qbt.interop._models import LTIModel, NumpyVectorSpace, from_pymor, to_pymor
+from qbt.interop._models import InstationaryModel, LTIModel, NumpyVectorSpace, from_pymor, to_pymor
 from qbt.reduction._methods import checked_system
 from qbt.reduction._reduce import reduce
 from qbt.systems._reduced import ReducedModel
@@ -11,30 +11,77 @@ from qbt.systems._system import System
 
 
 class QuadraticBTReductor:
-    """Reduces `fom`, a qbt system or `to_pymor` of one. `options` go to `qbt.reduce`.
+    """Balanced truncation of a quadratic system, with the methods of a pyMOR reductor.
 
-    After `reduce`, `V` and `W` are the bases as vector arrays, and `rom` is qbt's own model.
+    Parameters
+    ----------
+    fom : QuadraticSystem, LiftedSystem, or the result of `to_pymor` for one
+        The full model.
+    **options
+        Further arguments of `qbt.reduce`.
+
+    Attributes
+    ----------
+    V, W : pymor.vectorarrays.interface.VectorArray
+        The bases, after `reduce`.
+    rom : ReducedModel
+        qbt's own reduced model, after `reduce`.
+
+    Raises
+    ------
+    InputError
+        If ``fom`` is of another kind.
     """
 
-    def __init__(self, fom: Any, **options: Any) -> None:
+    def __init__(self, fom: System | InstationaryModel, **options: Any) -> None:
         if isinstance(fom, LTIModel):
             raise InputError("make a system of an LTIModel first, with from_pymor(model, H, N)")
         self.fom = to_pymor(fom) if isinstance(fom, System) else fom
-        self._system: Any = checked_system(from_pymor(self.fom))
+        self._system: Any = from_pymor(self.fom)
+        checked_system(self._system)
         self._options = options
         self.V: Any = None
         self.W: Any = None
         self.rom: ReducedModel | None = None
 
-    def reduce(self, r: int | None = None, tol: float | None = None) -> Any:
-        """The reduced pyMOR model, with the time stepper of `fom`."""
+    def reduce(self, r: int | None = None, tol: float | None = None) -> InstationaryModel:
+        """Reduce the model.
+
+        Parameters
+        ----------
+        r : int, optional
+            The order.
+        tol : float, optional
+            The error that every output must meet, in place of an order.
+
+        Returns
+        -------
+        pymor.models.basic.InstationaryModel
+            The reduced model, with the time stepper of ``fom``.
+        """
         self.rom = rom = reduce(self._system, r, tol=tol, **self._options)
         self.V, self.W = (NumpyVectorSpace.from_numpy(basis.copy()) for basis in (rom.V, rom.W))
         reduced = to_pymor(rom, self.fom.T, time_stepper=self.fom.time_stepper)
         return reduced.with_(num_values=self.fom.num_values)
 
     def reconstruct(self, u: Any) -> Any:
-        """The states of `fom` for reduced states `u`."""
+        """Map reduced states back to the full model.
+
+        Parameters
+        ----------
+        u : pymor.vectorarrays.interface.VectorArray
+            States of the reduced model.
+
+        Returns
+        -------
+        pymor.vectorarrays.interface.VectorArray
+            The states of ``fom`` that they stand for.
+
+        Raises
+        ------
+        InputError
+            If `reduce` has not been called.
+        """
         if self.V is None:
             raise InputError("call reduce before reconstruct")
         return self.V.lincomb(u.to_numpy())

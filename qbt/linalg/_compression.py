@@ -86,7 +86,9 @@ def _compress_wide(Z: Array, tau: float, rank: int | None, blocks: Blocks) -> Ar
 def _as_divisors(squared_norms: Array) -> Array:
     """Refuse blocks that overflow, and leave empty ones unscaled."""
     if not np.isfinite(squared_norms).all():
-        raise ConvergenceError("a Gramian term overflows; use fewer terms or a larger alpha")
+        raise ConvergenceError(
+            "a Gramian term overflows", advice="use fewer terms or a larger alpha"
+        )
     return np.where(squared_norms < _EMPTY_BLOCK, 1.0, squared_norms)
 
 

@@ -122,9 +122,8 @@ class Lyapunov:
         if not found <= allowed + min(rounding, _LARGEST_ROUNDING):  # true for NaN too
             equation = "observability" if transpose else "reachability"
             raise ConvergenceError(
-                f"the {equation} equation has the true "
-                f"residual {found:.1e}, not {tol:.1e}; try an alpha above {self.alpha:g}, "
-                "a larger residual, or another solver"
+                f"the {equation} equation has the true residual {found:.1e}, not {tol:.1e}",
+                advice=f"try an alpha above {self.alpha:g}, a larger residual, or another solver",
             )
         Z = solution.factor()
         Z *= scale

@@ -189,8 +189,8 @@ def adi(
         if solves > MAX_STEPS or not residual < _DIVERGED:
             raise ConvergenceError(
                 f"ADI did not converge: its residual is {residual:.1e} after "
-                f"{solves} solves. The system is unstable or barely damped; try an alpha "
-                f'above {alpha:g}, or solver="dense"'
+                f"{solves} solves. The system is unstable or barely damped",
+                advice=f'try an alpha above {alpha:g}, or solver="dense"',
             )
 
     def stored_factorization(sigma: complex) -> Solve:
@@ -257,7 +257,7 @@ def _refined_factor(A: Array, source: Array, P: Array, allowed_residual: float) 
     return min(unrefined, square_root(P + correction), key=residual_norm)
 
 
-def proper_modes(snapshots: Array) -> tuple[Array, Array]:
+def pod_modes(snapshots: Array) -> tuple[Array, Array]:
     """Return the POD modes of the snapshots' columns and their singular values, above rounding."""
     modes, values, _ = scipy.linalg.svd(snapshots, full_matrices=False, lapack_driver="gesvd")
     kept = values >= _POD_NOISE * values[0]

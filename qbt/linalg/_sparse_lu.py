@@ -1,7 +1,7 @@
 """A complex sparse LU whose factors are plain arrays, which kernels can use and pickle can carry.
 
-`SparseLU.of` factorizes one matrix with SuperLU. A `Family` factorizes many matrices of one
-pattern with a kernel of its own.
+`SparseLU.of` factorizes one matrix with SuperLU. A `SharedPatternLU` factorizes many matrices of
+one pattern with a kernel of its own.
 """
 
 import math
@@ -160,7 +160,7 @@ def apply(S: Sandwich, Z: Array, transpose: bool = False) -> Array:
     return out
 
 
-class Family:
+class SharedPatternLU:
     """Matrices of shape (n, n) with entries at (rows, columns), which share one analysis.
 
     The pattern must already be ordered for low fill. Entries at the same place are summed.

@@ -99,7 +99,9 @@ class SparseStateMatrix(StateMatrix):
         try:
             lu = sparse_lu(self._sparse - shift * E)
         except RuntimeError:
-            raise ConvergenceError(f"A − σI is singular at σ = {sigma:.4g}; change alpha") from None
+            raise ConvergenceError(
+                f"A − σI is singular at σ = {sigma:.4g}", advice="change alpha"
+            ) from None
 
         def solve(B: Array, transpose: bool) -> Array:
             if is_real:

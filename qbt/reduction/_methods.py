@@ -1,7 +1,7 @@
 """The table of methods, and the Gramians of those that have some."""
 
 from collections.abc import Collection
-from typing import Any, cast
+from typing import Any
 
 from qbt._checks import choice
 from qbt._errors import InputError
@@ -12,6 +12,7 @@ from qbt.reduction.methods._balanced import Balanced
 from qbt.reduction.methods._empirical import Empirical
 from qbt.reduction.methods._pod import Pod
 from qbt.reduction.methods._ritschel import Ritschel
+from qbt.systems._model import core_of
 from qbt.systems._reduced import ReducedModel
 from qbt.systems._system import Reducible, System
 
@@ -25,10 +26,11 @@ FIRST = next(iter(METHODS))  # it needs no run, so it stands in where a default 
 
 
 def checked_system(system: Any) -> Reducible:
+    """The core of a full model."""
     if not isinstance(system, System):
         kind = "a reduced model" if isinstance(system, ReducedModel) else type(system).__name__
         raise InputError(f"expected the result of lift or a QuadraticSystem, not {kind}")
-    return cast(Reducible, system)
+    return core_of(system)
 
 
 def chosen_method(system: Reducible, name: str | None, options: Collection[str]) -> str:
@@ -37,9 +39,10 @@ def chosen_method(system: Reducible, name: str | None, options: Collection[str])
         own = options and set(options) <= set(METHODS[FIRST].options)
         name = FIRST if own else system.defaults.method
     name = choice("method", name, METHODS)
-    for option in (option for option in options if option not in METHODS[name].options):
-        titles = dict.fromkeys(m.title for m in METHODS.values() if option in m.options)
-        raise InputError(f'{option} is for {" or ".join(titles)}, not for "{name}"')
+    for option in options:
+        if option not in METHODS[name].options:
+            titles = dict.fromkeys(m.title for m in METHODS.values() if option in m.options)
+            raise InputError(f'{option} is for {" or ".join(titles)}, not for "{name}"')
     return name
 
 
@@ -53,28 +56,72 @@ def gramians(
     tau: float = TAU,
     residual: float | None = None,
     rank: int | None = None,
-    solver: Any = "auto",
+    solver: str | object = "auto",
     progress: Progress | None = None,
 ) -> Gramians:
-    """The first `terms` terms of both Gramians, with A − αI in place of A.
+    """Compute low-rank factors of a quadratic system's two Gramians.
 
-    With a `bandwidth`, in radians per unit of time, the inputs are low-pass noise, not white.
-    `tau` is the tolerance of column compression, `residual` that of each Lyapunov equation, and
-    `rank` bounds the right-hand sides of the higher terms; docs/method.md has their defaults.
-    `solver` is "adi", "dense", "auto" or a Lyapunov solver of pyMOR. The system keeps its latest
-    Gramians, so asking again costs nothing.
+    Each Gramian is a series, whose terms solve Lyapunov equations with A − αI in place of A. The
+    system keeps its latest Gramians, so asking again costs nothing.
+
+    Parameters
+    ----------
+    system : LiftedSystem or QuadraticSystem
+        The full model.
+    method : {"balanced", "ritschel"}
+        qbt's own recipe, or that of the paper.
+    terms : int
+        The terms of the series, which must be odd in number.
+    alpha : float, optional
+        The shift α, per unit of time. By default it is 0.5 for a classical grid, and zero for a
+        stable system.
+    bandwidth : float, optional
+        In radians per unit of time. The inputs are then low-pass noise, and not white.
+    tau : float
+        The relative tolerance of the column compression.
+    residual : float, optional
+        The relative residual that each Lyapunov equation must meet.
+    rank : int, optional
+        The most columns in the right-hand sides of the higher terms.
+    solver : {"auto", "adi", "dense"} or a Lyapunov solver of pyMOR
+        By default, small systems are solved densely and large ones by low-rank ADI.
+    progress : callable, optional
+        It is called with (stage, done, total), perhaps from another thread.
+
+    Returns
+    -------
+    Gramians
+        The factors of both sums and of each term. `reduce` takes them as ``gramians``.
+
+    Raises
+    ------
+    InputError
+        If an argument is wrong.
+    StabilityError
+        If A has an eigenvalue whose real part is beyond α.
+    ConvergenceError
+        If a Lyapunov equation falls short of its residual.
+
+    Examples
+    --------
+    For x′ = −x + u, the reachability Gramian is 1/2:
+
+    >>> import qbt
+    >>> R = qbt.gramians(qbt.QuadraticSystem([[-1.0]], None, [[1.0]], [[1.0]])).reachability
+    >>> (R @ R.T).round(6)
+    array([[0.5]])
     """
     recipes = {name: m for name, m in METHODS.items() if isinstance(m, Balanced)}
     recipe = recipes[choice("method", method, recipes)]
     return series(
         checked_system(system),
         recipe,
-        terms,
-        alpha,
-        tau,
-        residual,
-        rank,
-        solver,
-        progress,
-        bandwidth,
+        terms=terms,
+        alpha=alpha,
+        tau=tau,
+        residual=residual,
+        rank=rank,
+        solver=solver,
+        progress=progress,
+        bandwidth=bandwidth,
     )

@@ -2,11 +2,11 @@
 
 import math
 
-from qbt._checks import number
+from qbt._checks import Array, number
 from qbt._errors import StabilityError, warn
 from qbt.linalg._eigenvalues import noise_floor, unstable_mode
 from qbt.reduction._bases import Progress
-from qbt.systems._reduced import GROWTH, ReducedModel, grows
+from qbt.systems._diagnostics import GROWTH, grows
 from qbt.systems._system import Reducible
 
 #: The shift for a system that needs one and states none. It is the default of grids, for which
@@ -22,19 +22,18 @@ _UNDAMPED_RATIO = 1e-7
 _NEGLIGIBLE_IMAGINARY = 1e-5
 
 
-def growth(model: ReducedModel) -> float:
+def growth_rate(eigenvalues: Array) -> float:
     """Return the growth rate of the fastest growing mode, or zero if rounding can explain it."""
-    eigenvalues = model.eigenvalues()
-    growth_rate = float(eigenvalues.real.max())
-    return growth_rate if growth_rate > noise_floor(eigenvalues) else 0.0
+    fastest = float(eigenvalues.real.max())
+    return fastest if fastest > noise_floor(eigenvalues) else 0.0
 
 
-def matters(rate: float, duration: float) -> bool:
+def growth_matters(rate: float, duration: float) -> bool:
     """Tell whether a mode with this growth rate changes a run of this duration."""
     return rate * duration > math.log1p(GROWTH)
 
 
-def studied_time(system: Reducible) -> float:
+def probe_duration(system: Reducible) -> float:
     """Return the duration of the longest default probe."""
     return max(float(probe["t"][-1] - probe["t"][0]) for probe in system.probes())
 
@@ -78,11 +77,11 @@ def check_stability(system: Reducible, alpha: float, duration: float | None = No
     problem = f"the operating point is unstable, with the eigenvalue {_format_pair(eigenvalue)}"
     if eigenvalue.real >= alpha:
         raise StabilityError(
-            f"{problem}, beyond alpha = {alpha:g}. {system.describe_mode(vector)}; "
-            f"to reduce it as it is, pass an alpha above {eigenvalue.real:.4g}"
+            f"{problem}, beyond alpha = {alpha:g}. {system.describe_mode(vector)}",
+            advice=f"to reduce it as it is, pass an alpha above {eigenvalue.real:.4g}",
         )
-    duration = duration or studied_time(system)
-    if matters(eigenvalue.real, duration):
+    duration = duration or probe_duration(system)
+    if growth_matters(eigenvalue.real, duration):
         warn(
             f"{problem}: that mode {grows(eigenvalue.real * duration)} in {duration:.3g} s, "
             f"so results hold for short runs only. {system.describe_mode(vector)}"

@@ -7,28 +7,64 @@ import numpy as np
 import scipy.sparse as sp
 
 from qbt._checks import Array, number
-from qbt._errors import InputError, warn
+from qbt._errors import InputError
 from qbt._threads import serial_blas
-from qbt.grid.classical._model import Event, GridModel
-from qbt.grid.network._faults import Fault, checked, stages, switches
+from qbt.grid._contract import GridModel, Scenario
+from qbt.grid._lift import LiftedSystem
+from qbt.grid._runs import grid_signal, snapshots_of
+from qbt.grid.network._faults import Fault, checked
 from qbt.security._clearing import at_equilibrium
+from qbt.security._diagnostics import (
+    GrowingSwings,
+    LoadRelief,
+    NoSteadyState,
+    StillFalling,
+    Unbraked,
+    WrongSide,
+)
+from qbt.simulation._diagnostics import Diagnostic, reported
 from qbt.simulation._integrators import Sampling
-from qbt.simulation._signals import as_signal
-from qbt.systems._model import evaluate
+from qbt.systems._reduced import ReducedModel
 
+#: The default duration in seconds. Steam and gas units reach their nadir well within it.
 DURATION = 20.0
-_SAMPLE, _LOOKS = 0.01, 100
-_TOLERANCE = 1e-6, 1e-8
-_FELT = 0.5  # the share of an event's power below which the nadir says little of a real grid
+
+_SAMPLE = 0.01  # The seconds between samples, which is the resolution of the nadir's time.
+_FIRST_SAMPLE = 1e-4  # One more sample, so early that it gives the initial slope.
+_SNAPSHOTS = 100  # Of the whole state, for the run's own diagnostics.
+_TOLERANCE = 1e-6, 1e-8  # Far below the four decimals of a hertz that are reported.
+
+_NOISE = 1e-6  # A deviation in Hz that counts as none.
+_SAME = 1.01  # Two deviations within this factor count as the same.
+
+#: If the machines feel less than this share of an event, the nadir says little of a real grid.
+_FELT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class FrequencyResponse:
-    """The frequency of the centre of inertia, in Hz, on the island where it moves most.
+    """The frequency of the centre of inertia after an event, on the island where it moves most.
 
-    `nadir` is the lowest that it gets after a loss of generation or a gain of load, the highest
-    after a loss of load, and else the farthest from `nominal`. It comes at `nadir_time` seconds.
-    `rocof` is the steepest slope in Hz/s, with its sign. `settled` is where it ends, or infinite.
+    Attributes
+    ----------
+    nadir : float
+        In Hz: the lowest frequency after a loss of generation or a gain of load, the highest after
+        a loss of load, and else the farthest from nominal.
+    nadir_time : float
+        The time of the nadir, in seconds.
+    rocof : float
+        The rate of change of frequency: the steepest slope in Hz/s, with its sign.
+    settled : float
+        The frequency in the steady state, in Hz. It is infinite if nothing stops the frequency, and
+        NaN if there is no steady state.
+    nominal : float
+        The grid's frequency before the event, in Hz.
+    t, frequency : ndarray of shape (samples,)
+        The whole curve, in seconds and Hz.
+    drift : float or None
+        A reduced model's drift.
+    diagnostics : tuple
+        One entry for each warning, as in a `Run`.
     """
 
     nadir: float
@@ -39,6 +75,50 @@ class FrequencyResponse:
     t: Array = field(repr=False)
     frequency: Array = field(repr=False)
     drift: float | None = None
+    diagnostics: tuple[Diagnostic, ...] = field(default=(), repr=False)
+
+
+def frequency_response(
+    model: LiftedSystem | ReducedModel,
+    event: Fault,
+    *,
+    clear: float | None = None,
+    duration: float = DURATION,
+) -> FrequencyResponse:
+    """Follow the frequency after the loss of a unit, a step of load, or any other event.
+
+    Parameters
+    ----------
+    model : LiftedSystem or ReducedModel
+        A grid that was lifted about its equilibrium. A reduced one must be built for the event.
+    event : Fault
+        Usually ``Fault(generator=(bus, id))`` or ``Fault(load=(bus, MW))``.
+    clear : float, optional
+        The duration of the event's short circuit in seconds, if it has one.
+    duration : float
+        The seconds to run, from 0.1 to 1000.
+
+    Returns
+    -------
+    FrequencyResponse
+        The nadir, the steepest slope, the settled frequency and the whole curve.
+
+    Raises
+    ------
+    InputError
+        If the model is no grid at its equilibrium, or cannot run the event.
+    SimulationError
+        If the run blows up.
+
+    Examples
+    --------
+    >>> import qbt
+    >>> system = qbt.lift(qbt.swing_model("case39"))
+    >>> response = qbt.frequency_response(system, qbt.Fault(load=(8, 100)))
+    >>> response.nadir < response.nominal
+    True
+    """
+    return respond(at_equilibrium(model, "frequency responses"), event, clear, duration)
 
 
 def checked_duration(duration: float) -> float:
@@ -47,96 +127,98 @@ def checked_duration(duration: float) -> float:
     return float(duration)
 
 
-def frequency_response(
-    model: GridModel, event: Fault, *, clear: float | None = None, duration: float = DURATION
+def respond(
+    model: GridModel, event: Fault, clear: float | None, duration: float
 ) -> FrequencyResponse:
-    """The response of a lifted or reduced grid to `event`, over `duration` seconds.
-
-    The event is usually `Fault(generator=(bus, id))` or `Fault(load=(bus, MW))`. If it has a short
-    circuit too, that lasts `clear` seconds.
-    """
-    model, duration = at_equilibrium(model, "frequency responses"), checked_duration(duration)
-    happening, m = model.event(checked(event)), model.B.shape[1]
+    """`frequency_response` for the dynamics of a grid."""
+    duration = checked_duration(duration)
+    scenario = model.scenario(checked(event))
     if model.fleet.omega_r is None:
         raise InputError("this saved model does not know the grid's frequency: reduce it again")
     if clear is not None and number("clear", clear, zero=True) >= duration:
         raise InputError(f"clear is {clear:g} seconds, but the run ends at {duration:g}")
-    t = np.insert(np.linspace(0, duration, round(duration / _SAMPLE) + 1), 1, 1e-2 * _SAMPLE)
-    model.judge_duration(t)
-    signal = as_signal(None, t, m).beside(switches(event, clear, t))
+    t = np.insert(np.linspace(0, duration, round(duration / _SAMPLE) + 1), 1, _FIRST_SAMPLE)
+    diagnostics = reported(model.diagnose_duration(t))
+    signal = grid_signal(None, t, model.input_count, event, clear)
+
     with serial_blas():
-        centres, compiled = model.centre_speeds(happening.tripped), model.compiled(1, happening)
-        sampling = Sampling(t, sp.coo_array(centres), _LOOKS)
-        result = model.advance(model.restrict(None), sampling, signal, _TOLERANCE, None, compiled)
-        looks = model.inspected(result, sampling, happening.tripped)
-        speeds, drift = result.single(), model.checked_drift(looks, sampling.snapshot_times)
-        island = abs(speeds).max(axis=1).argmax()
-        u = np.append(np.zeros(m), stages(event))
-        final = _settled_speed(model, happening, u, int(island), speeds[island, -1] < 0)
-    hertz, nominal = speeds[island] / (2 * np.pi), round(model.fleet.omega_r / (2 * np.pi), 9)
-    final, slopes = final / (2 * np.pi), np.diff(hertz) / np.diff(t)
-    fall = 1 if event.generator else np.sign(event.load[1]) if event.load else 0
-    at, steepest = (-fall * hertz if fall else abs(hertz)).argmax(), abs(slopes).argmax()
-    farther = abs(final) > 1.01 * abs(hertz[at]) + 1e-6
-    late = t[at] > 0.8 * duration and abs(hertz[at]) > 1.01 * abs(final) + 1e-6
-    if event.bus is None and final and not fall * final > 1e-6:  # zero at an infinite bus
-        _check_felt_power(model, event, int(island), slopes[0] / nominal)
-    if math.isnan(final):
-        warn(f"the grid has no steady state after the {event}, so the frequency does not settle")
-    elif math.isinf(final):
-        warn(
-            f"after the {event}, no governor and no damping stops the frequency, so the nadir is "
-            f"only where it is after {duration:g} s. Give governors, or the droops R"
-        )
-    elif fall * final > 1e-6:
-        warn(
-            f"after the {event}, the frequency settles on the other side of nominal: with no "
-            "exciters, the change of voltage moves the loads by more than the event itself"
-        )
-    elif t[steepest] > (clear or 0) + max(duration / 2, 2):
-        warn(f"the swings grow after the {event}, so the figures depend on the duration")
-    elif farther or late:
-        warn(f"the frequency has not reached its nadir after {duration:g} s: raise the duration")
+        sampling = Sampling(t, sp.coo_array(scenario.centre_speeds()), _SNAPSHOTS)
+        result = scenario.stepper.advance(model.rest(), sampling, signal, _TOLERANCE)
+        snapshots, snapshot_times = snapshots_of(result, sampling)
+        diagnostics += reported(scenario.diagnose(snapshots, snapshot_times))
+        speeds = result.single()
+        drift = None
+        if model.trust is not None:
+            drift = float(model.trust.drift(snapshots).max())
+            diagnostics += reported(model.trust.diagnose_drift(snapshots, snapshot_times))
+        island = int(abs(speeds).max(axis=1).argmax())
+        settled = scenario.settled_speed(island, falling=bool(speeds[island, -1] < 0))
+
+    nominal = round(model.fleet.omega_r / math.tau, 9)
+    curve = _Curve(t, speeds[island] / math.tau, settled / math.tau, _direction(event))
+    if event.bus is None and curve.settled and not curve.on_wrong_side:  # zero at an infinite bus
+        first_slope = curve.slopes[0] / nominal
+        diagnostics += reported(_diagnose_relief(model, scenario, event, island, first_slope))
+    diagnostics += reported(curve.diagnose(event, clear or 0.0))
     return FrequencyResponse(
-        float(nominal + hertz[at]), float(t[at]), float(slopes[steepest]),
-        float(nominal + final), nominal, t, nominal + hertz, drift,
-    )  # fmt: skip
+        nadir=float(nominal + curve.deviation[curve.nadir]),
+        nadir_time=float(t[curve.nadir]),
+        rocof=float(curve.slopes[curve.steepest]),
+        settled=float(nominal + curve.settled),
+        nominal=nominal,
+        t=t,
+        frequency=nominal + curve.deviation,
+        drift=drift,
+        diagnostics=tuple(diagnostics),
+    )
 
 
-def _check_felt_power(model: GridModel, fault: Fault, island: int, slope: float) -> None:
+def _direction(event: Fault) -> int:
+    """−1 if the event should lower the frequency, +1 if it should raise it, and else 0."""
+    if event.generator:
+        return -1
+    if event.load:
+        return -1 if event.load[1] > 0 else 1
+    return 0
+
+
+class _Curve:
+    """The deviation of the frequency in Hz, with the samples of its nadir and steepest slope."""
+
+    def __init__(self, t: Array, deviation: Array, settled: float, direction: int) -> None:
+        self.t = t
+        self.deviation = deviation
+        self.settled = settled
+        self.slopes = np.diff(deviation) / np.diff(t)
+        self.nadir = (direction * deviation if direction else abs(deviation)).argmax()
+        self.steepest = abs(self.slopes).argmax()
+        self.on_wrong_side = -direction * settled > _NOISE
+
+    def diagnose(self, event: Fault, clear: float) -> list[Diagnostic]:
+        """The first reason, if any, why the figures do not mean what they should."""
+        duration = self.t[-1]
+        if math.isnan(self.settled):
+            return [NoSteadyState(event)]
+        if math.isinf(self.settled):
+            return [Unbraked(event, duration)]
+        if self.on_wrong_side:
+            return [WrongSide(event)]
+        if self.t[self.steepest] > clear + max(duration / 2, 2):  # later than any first swing
+            return [GrowingSwings(event)]
+
+        deepest, settled = abs(self.deviation[self.nadir]), abs(self.settled)
+        settles_farther = settled > _SAME * deepest + _NOISE
+        overshoots_late = self.t[self.nadir] > 0.8 * duration and deepest > _SAME * settled + _NOISE
+        return [StillFalling(duration)] if settles_farther or overshoots_late else []
+
+
+def _diagnose_relief(
+    model: GridModel, scenario: Scenario, event: Fault, island: int, slope: float
+) -> list[Diagnostic]:
     """Compare the event's power with that which brakes the machines at first, at `slope` pu/s."""
-    fleet, event = model.fleet, model.event(fault)
-    spinning = (fleet.island == island) & (np.arange(len(fleet.bus)) != event.tripped)
+    fleet = model.fleet
+    spinning = (fleet.island == island) & (np.arange(len(fleet.bus)) != scenario.tripped)
     felt = -2 * fleet.weight[spinning].sum() * fleet.base_mva * slope
-    if event.megawatts and felt / event.megawatts < _FELT:
-        warn(
-            f"the machines feel only {felt:,.0f} MW of the {event.megawatts:,.0f} MW of the "
-            f"{fault}: with no exciters, the change of voltage moves the loads by the rest. "
-            "The real frequency would move much further"
-        )
-
-
-def _settled_speed(model: GridModel, event: Event, u: Array, island: int, falling: bool) -> float:
-    """The common speed at which all powers balance, by a chord method with Anderson's mixing."""
-    statics, compiled = model.statics(island, falling, event.tripped), model.compiled(1, event)
-    if model.fleet.weight[model.fleet.island == island].max() > 1e15 * model.fleet.weight.min():
-        return 0.0  # an infinite bus
-    drag = statics.drag
-    if not drag.any():
-        return -math.inf if falling else math.inf
-    by_drag, y = statics.solve(drag), np.zeros(len(drag) + 1)
-    points, steps = list[Array](), list[Array]()
-    for _ in range(60):
-        rates = evaluate(compiled, statics.state(y[:-1]), u)[statics.speeds] + y[-1] * drag
-        moved = statics.solve(rates)
-        speed = -(statics.centre @ moved) / (statics.centre @ by_drag)
-        step = np.append(statics.solve(rates + speed * drag), speed)
-        step[:-1] -= statics.rigid * (statics.centre @ step[:-1])
-        if not np.isfinite(step).all():
-            break
-        if abs(step).max() < 1e-8:
-            return float(y[-1] + speed)
-        points, steps = [*points[-9:], y + step], [*steps[-9:], step]
-        mixing = np.linalg.lstsq(np.diff(steps, axis=0).T, step)[0]
-        y = points[-1] - mixing @ np.diff(points, axis=0)
-    return math.nan
+    if scenario.megawatts and felt / scenario.megawatts < _FELT:
+        return [LoadRelief(event, felt, scenario.megawatts)]
+    return []

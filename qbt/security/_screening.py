@@ -4,105 +4,47 @@ import contextlib
 import functools
 import math
 from collections.abc import Iterable
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any
+
+import numpy as np
 
 from qbt._errors import QbtError
-from qbt.grid.classical._model import TRUSTED_DRIFT
+from qbt.grid._contract import GridModel, LocalModels
+from qbt.grid._diagnostics import TRUSTED_DRIFT
 from qbt.grid.classical._swing import SwingModel
 from qbt.grid.network._faults import Fault, stages
-from qbt.grid.reduced._sampled_form import SampledGrid
 from qbt.io._files import PathLike
 from qbt.reduction._bases import Progress
-from qbt.reduction._stability import growth, matters
-from qbt.security import _local
-from qbt.security._campaign import Study, campaign, whole_system
+from qbt.reduction._stability import growth_matters, growth_rate
+from qbt.security._campaign import Campaign, Study, checked_order, screened_models
 from qbt.security._clearing import (
     HORIZON,
     LONGEST,
     RINGING,
     Search,
     Trials,
-    limits,
+    check_limits,
+    last_duration,
     search,
     shorter_loss,
 )
 from qbt.security._tables import Row, Screening
 
+#: The default order of a local model. benchmarks/accuracy.py measures its clearing times.
 _ORDER = 20
-_MARGIN = 5  # ms by which a reduced model's clearing time may be off
-_NEGLECTED = 0.08  # rad; in 860 faults on seven grids, wrong results with no other sign had 0.14 up
-_CLEARANCE = 2  # times the swings of a harmless fault would still be no slip
-_SEARCH = 14  # seconds of runs in a typical search
 
+_MARGIN = 5  # The milliseconds by which a reduced model's clearing time may be off.
 
-@dataclass(frozen=True, eq=False)
-class _Faults(Study):
-    longest: float
-    horizon: float
+#: The angle in rad that a local model may leave out. In 860 faults on seven grids, wrong results
+#: with no other sign had 0.14 or more. benchmarks/constants/screening.py repeats that for a grid.
+_NEGLECTED = 0.08
 
-    def reduction_pays(self) -> bool:
-        checks = 0.3 if _local.is_ringing(self.system) else 0.0  # of a search, on the full model
-        saved = (1 - 2 * checks) * _SEARCH * _local.full_run_cost(self.system)
-        return saved > _local.local_model_cost(self.system)
+_CLEARANCE = 2  # A fault is harmless if this many times its swings would still keep step.
+_SEARCH = 14  # The seconds of runs in a typical search: ten trials, and the lost ones end early.
 
-    def first(self, rows: list[Row]) -> list[Row]:
-        (row,) = rows
-        if self.order is not None:
-            return [self.reduced(row)]
-        with contextlib.suppress(QbtError):  # the full model then answers, or names the cause
-            if self.reduces and not (found := self.reduced(row)).doubtful:
-                return [found]
-        return [replace(row, seconds=self._full(row), drift=0.0, model="full")]
-
-    def reduced(self, row: Row) -> Row:
-        """Any sign of doubt is put to the full model, in a run on each side of the result."""
-        judged = functools.cache(functools.partial(self._judged, row.fault))
-
-        def harmless(rough: SampledGrid) -> bool:
-            trials, tripped = Trials(rough, row.fault, self.horizon), rough.event(row.fault).tripped
-            pieces = trials.run(self._last(row.fault)) or []
-            calm = not any(rough.out_of_step(_CLEARANCE * X, tripped) for X in pieces)
-            return bool(pieces) and calm and not judged(rough)[1]
-
-        model = _local.local_model(self.system, [row.fault], self.order or _ORDER, harmless)
-        found, suspect = judged(model)
-        doubtful = suspect and not self._agrees(row.fault, found.seconds)
-        return replace(row, seconds=found.seconds, drift=found.drift, doubtful=doubtful)
-
-    def _judged(self, fault: Fault, model: SampledGrid) -> tuple[Search, bool]:
-        """The search on a reduced model, and whether its result is suspect."""
-        found, after = search(model, fault, self.longest, self.horizon), stages(fault)
-        return found, (
-            not found.seconds
-            or found.drift > TRUSTED_DRIFT
-            or found.ringing > RINGING
-            or matters(growth(model), self.duration)
-            or any(
-                _local.neglected(self.system, model, fault, X, on) > _NEGLECTED
-                for X, on in ((found.before, ~after), (found.after, after))
-                if X is not None
-            )
-        )
-
-    def _last(self, fault: Fault) -> int:
-        return 1 if fault.bus is None else limits(self.longest, self.horizon)[0]
-
-    def _agrees(self, fault: Fault, seconds: float) -> bool:
-        trials, last = Trials(self.system, fault, self.horizon), self._last(fault)
-        if seconds == math.inf:
-            return all(trials.run(ms) is not None for ms in {last, (last + 1) // 2})
-        below, above = round(1e3 * seconds) - _MARGIN, min(round(1e3 * seconds) + _MARGIN + 1, last)
-        return trials.run(above) is None and (below < 1 or trials.run(below) is not None)
-
-    def _full(self, row: Row) -> float:
-        return search(self.system, row.fault, self.longest, self.horizon).seconds
-
-    def full(self, row: Row) -> Row:
-        known = row.seconds if row.model == "full" else None
-        seconds = self._full(row) if known is None else known
-        lost = shorter_loss(self.system, row.fault, Search(seconds), self.horizon)
-        return replace(row, confirmed=seconds, lost_at=lost)
+#: Where swings ring, the two checks on the full model cost this share of a search each.
+_CHECK = 0.3
 
 
 def screen(
@@ -114,23 +56,144 @@ def screen(
     longest: float = LONGEST,
     horizon: float = HORIZON,
     csv: PathLike | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> Screening:
-    """Rank faults (or buses; by default those with a generator) by critical clearing time.
+    """Rank faults by their critical clearing time.
 
-    With an `order`, each fault gets a reduced model of that order. Without, the full model is used
-    where it is faster or a reduced one is in doubt. The worst `confirm` are searched again on the
-    full model. With `csv`, a journal is kept beside the table, from which the same call resumes.
+    Parameters
+    ----------
+    grid : SwingModel
+        The result of `swing_model`.
+    faults : list of Fault or of bus numbers, optional
+        By default, a short circuit at each bus that has a generator.
+    order : int, optional
+        Give each fault a reduced model of this order. By default, the full model is used wherever
+        it is faster or a reduced one is in doubt.
+    confirm : int
+        The number of worst faults that are searched again on the full model.
+    longest, horizon : float
+        In seconds, as for `critical_clearing_time`.
+    csv : str or path, optional
+        Write the table there. A journal is kept beside it, from which the same call resumes.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where the faults run. By default they run on qbt's own threads.
+    progress : callable, optional
+        It is called with (stage, done, total).
+
+    Returns
+    -------
+    Screening
+        A row for each fault, the shortest clearing time first. A fault that fails keeps its row,
+        which names the cause.
+
+    Raises
+    ------
+    InputError
+        If an argument is wrong, or the journal belongs to another unfinished screening.
+    StabilityError
+        If the operating point is strongly unstable.
+
+    Examples
+    --------
+    >>> import qbt
+    >>> result = qbt.screen(qbt.swing_model("case39"), [29, 16])
+    >>> sorted(row.fault.bus for row in result.rows)
+    [16, 29]
     """
-    limits(longest, horizon)
-    study = _Faults(*whole_system(grid, order), longest + horizon, float(longest), float(horizon))
+    check_limits(longest, horizon)
+    study = _Faults(
+        models=screened_models(grid),
+        order=checked_order(order),
+        duration=longest + horizon,
+        longest=float(longest),
+        horizon=float(horizon),
+    )
     if faults is None:
-        faults = grid.bus[: grid.generators][study.system.linear.m[: grid.generators] > 0].tolist()
-    given, names = faults if isinstance(faults, Iterable) else [faults], grid.bus_names
-    listed = (fault if isinstance(fault, Fault) else Fault(fault) for fault in given)
-    rows = [
-        Row(fault, name=names.get(-1 if fault.bus is None else fault.bus, "")) for fault in listed
-    ]
+        generators = slice(grid.generators)
+        faults = grid.bus[generators][np.isfinite(grid.inertia[generators])].tolist()
+    names = grid.bus_names
+    rows = []
+    for given in faults if isinstance(faults, Iterable) else [faults]:
+        fault = given if isinstance(given, Fault) else Fault(given)
+        rows.append(Row(fault, name="" if fault.bus is None else names.get(fault.bus, "")))
     table = functools.partial(Screening, grid.name, study.longest)
-    return campaign(study, rows, table, confirm, csv, executor, progress)
+    campaign = Campaign(grid, study, rows, table, csv=csv, executor=executor, progress=progress)
+    return campaign.run(confirm)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Faults(Study):
+    longest: float
+    horizon: float
+
+    def reduction_pays(self, local: LocalModels) -> bool:
+        checks = 2 * _CHECK if self.models.full.is_lightly_damped() else 0.0
+        return (1 - checks) * _SEARCH * local.full_run_cost() > local.build_cost()
+
+    def solve(self, rows: list[Row]) -> list[Row]:
+        (row,) = rows
+        if self.local is not None:
+            if self.order is not None:
+                return [self._on_local_model(self.local, row)]
+            with contextlib.suppress(QbtError):  # the full model then answers, or names the cause
+                found = self._on_local_model(self.local, row)
+                if not found.doubtful:
+                    return [found]
+        return [replace(row, seconds=self._on_full_model(row.fault), drift=0.0, model="full")]
+
+    def confirm(self, row: Row) -> Row:
+        seconds = row.seconds
+        if seconds is None or row.model != "full":
+            seconds = self._on_full_model(row.fault)
+        lost = shorter_loss(self.models.full, row.fault, Search(seconds), self.horizon)
+        return replace(row, confirmed=seconds, lost_at=lost)
+
+    def _on_full_model(self, fault: Fault) -> float:
+        return search(self.models.full, fault, self.longest, self.horizon).seconds
+
+    def _on_local_model(self, local: LocalModels, row: Row) -> Row:
+        """Any sign of doubt is put to the full model, in a run on each side of the result."""
+        results: dict[GridModel, tuple[Search, bool]] = {}
+
+        def searched(model: GridModel) -> tuple[Search, bool]:
+            if model not in results:
+                found = search(model, row.fault, self.longest, self.horizon)
+                results[model] = found, self._is_suspect(local, model, row.fault, found)
+            return results[model]
+
+        def is_harmless(rough: GridModel) -> bool:
+            trials = Trials(rough, row.fault, self.horizon)
+            pieces = trials.run(last_duration(row.fault, self.longest))
+            if not pieces or any(trials.scenario.out_of_step(_CLEARANCE * X) for X in pieces):
+                return False
+            return not searched(rough)[1]
+
+        found, suspect = searched(local.build([row.fault], self.order or _ORDER, is_harmless))
+        doubtful = suspect and not self._full_model_agrees(row.fault, found.seconds)
+        return replace(row, seconds=found.seconds, drift=found.drift, doubtful=doubtful)
+
+    def _is_suspect(
+        self, local: LocalModels, model: GridModel, fault: Fault, found: Search
+    ) -> bool:
+        if not found.seconds or found.drift > TRUSTED_DRIFT or found.ringing > RINGING:
+            return True
+        if model.trust is not None and growth_matters(
+            growth_rate(model.trust.eigenvalues()), self.duration
+        ):
+            return True
+        lasting = stages(fault)
+        return any(
+            local.neglected(model, fault, X, acting) > _NEGLECTED
+            for X, acting in ((found.before, ~lasting), (found.after, lasting))
+            if X is not None
+        )
+
+    def _full_model_agrees(self, fault: Fault, seconds: float) -> bool:
+        trials = Trials(self.models.full, fault, self.horizon)
+        last = last_duration(fault, self.longest)
+        if seconds == math.inf:
+            return all(trials.run(duration) is not None for duration in {last, (last + 1) // 2})
+        below = round(1e3 * seconds) - _MARGIN
+        above = min(round(1e3 * seconds) + _MARGIN + 1, last)
+        return trials.run(above) is None and (below < 1 or trials.run(below) is not None)

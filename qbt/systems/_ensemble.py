@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,20 +13,37 @@ from qbt import _memory
 from qbt._checks import Array
 from qbt._errors import InputError, held_warnings, warn
 from qbt._threads import serial_blas
+from qbt.simulation._diagnostics import Diagnostic, reported
 from qbt.simulation._executors import run_tasks
 from qbt.simulation._integrators import RTOL, Sampling, tolerances
 from qbt.simulation._signals import Signal, as_signal, increasing, sampled
-from qbt.systems._reduced import ReducedModel
+from qbt.systems._model import Input, core_of
+from qbt.systems._reduced import ReducedCore, ReducedModel
 
-_BATCH = 24  # fixed, so that results do not depend on who runs them
+#: The members that run together. It is fixed, so that results do not depend on who runs them.
+_BATCH = 24
 
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """`outputs` is (members, outputs, len(t)); the other arrays have one value a member.
+    """The runs of many scenarios, as `ensemble` returns them.
 
-    A member that blew up is marked in `failed`, and its outputs are NaN after `reached`.
-    `doubts` lists the members that ran to the end with a warning, by its name.
+    Attributes
+    ----------
+    t : ndarray of shape (samples,)
+        The times.
+    outputs : ndarray of shape (members, p, samples)
+        Each member's outputs. They are NaN after the time at which a member blew up.
+    labels : tuple of str
+        The name of each output.
+    failed : ndarray of bool, of shape (members,)
+        Whether each member blew up.
+    reached : ndarray of shape (members,)
+        The time that each member reached.
+    drift : ndarray of shape (members,), or None
+        For a reduced grid, each member's largest drift.
+    doubts : dict
+        For each kind of diagnostic, the members that ran to the end with one.
     """
 
     t: Array = field(repr=False)
@@ -37,96 +55,187 @@ class Ensemble:
     doubts: dict[str, list[int]] = field(default_factory=dict, repr=False)
 
 
-_Batch = tuple[tuple[Array, ...], list[dict[str, str]]]  # the arrays, and each member's doubts
-
-
-def _run_batch(
-    model: ReducedModel,
-    t: Array,
-    tolerance: tuple[float, float | None],
-    batch: tuple[Array, list[Signal]],
-) -> _Batch:
-    starts, signals = batch
-    with serial_blas():
-        compiled = model.compiled(len(starts))
-        run = functools.partial(model.advance_all, starts, Sampling(t), signals, compiled=compiled)
-        result = model.integrate(run, *tolerance)
-        X = result.samples.swapaxes(1, 2)
-        drift, failed = model.drift(X), result.status != 0
-        largest = np.zeros(len(X)) if drift is None else np.fmax.reduce(drift, axis=1)
-        doubts = [{} if lost else model.doubts(x) for x, lost in zip(X, failed, strict=True)]
-        return (model.outputs(X), failed, result.reached, largest), doubts
-
-
 def ensemble(
     model: ReducedModel,
     t: ArrayLike,
-    u: Iterable[Any] | None = None,
+    u: Iterable[Input] | None = None,
     *,
     angles: Iterable[ArrayLike] | None = None,
     frequencies: Iterable[ArrayLike] | None = None,
     initial: Iterable[ArrayLike] | None = None,
     rtol: float = RTOL,
     atol: float | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: Callable[[str, int, int], None] | None = None,
 ) -> Ensemble:
-    """Run many scenarios. Each list holds, for every member, what `simulate` takes for one."""
+    """Run many scenarios on one model. Each scenario is a *member* of the ensemble.
+
+    Parameters
+    ----------
+    model : ReducedModel
+        The model.
+    t : array_like of shape (samples,)
+        Increasing times, which all members share.
+    u, angles, frequencies, initial : list, optional
+        For each member, what `simulate` takes for one run. The lists must be of one length.
+    rtol, atol : float
+        The tolerances of the integrator, as for `simulate`.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where the batches run. By default they run on qbt's own threads.
+    progress : callable, optional
+        It is called with (stage, done, total) after each batch.
+
+    Returns
+    -------
+    Ensemble
+        The outputs of all members. A member that blows up is marked, and does not stop the others.
+
+    Raises
+    ------
+    InputError
+        If an argument is wrong. The message names the member.
+    QbtError
+        If the outputs would not fit into memory.
+
+    Examples
+    --------
+    >>> import qbt
+    >>> rom = qbt.reduce(qbt.lift(qbt.swing_model("case39")), order=4)
+    >>> qbt.ensemble(rom, [0, 1, 2], u=[[0.05], [0.1]]).outputs.shape
+    (2, 1, 3)
+    """
     if not isinstance(model, ReducedModel):
         raise InputError(f"ensemble takes a reduced model, not {type(model).__name__}")
-    times, tolerance = increasing("t", t), tolerances(rtol, atol)
+    core = core_of(model)
+    times = increasing("t", t)
+    rtol, atol = tolerances(rtol, atol)
     members = _members(u=u, angles=angles, frequencies=frequencies, initial=initial)
-    count, p = len(members), len(model.C)
-    _memory.require(count * len(times) * (p + 2), "this ensemble", "split it, or sample less often")
-    starts, signals, inputs = [], [], [member.pop("u") for member in members]
-    with held_warnings() as messages:
-        model.judge_duration(times)
-        for index, member in enumerate(members):
-            try:
-                signals.append(as_signal(inputs[index], times, model.B.shape[1], rtol))
-                starts.append(model.start(**member))
-            except InputError as error:
-                raise InputError(f"member {index}: {error}") from None
-    parts = [slice(first, first + _BATCH) for first in range(0, count, _BATCH)]
-    results = np.empty((count, p, len(times))), np.empty(count, bool), *np.empty((2, count))
-    done, signs = 0, [dict[str, str]()] * count
+    count = len(members)
+    doubles = count * len(times) * (len(model.C) + 2)
+    _memory.require(doubles, "this ensemble", "split it, or sample less often")
 
-    def deliver(index: int, found: _Batch) -> None:
+    inputs = [member.pop("u") for member in members]
+    with held_warnings() as messages:
+        reported(core.header.diagnose_duration(times))
+        batches = _batches(core, times, rtol, inputs, members)
+
+    outputs = np.empty((count, len(model.C), len(times)))
+    outcomes: list[_Outcome] = [_Outcome()] * count
+    done = 0
+
+    def deliver(index: int, found: tuple[Array, list[_Outcome]]) -> None:
         nonlocal done
-        batch, signs[parts[index]] = found
-        for whole, part in zip(results, batch, strict=True):
-            whole[parts[index]] = part
-        done += len(batch[0])
+        part = slice(index * _BATCH, (index + 1) * _BATCH)
+        outputs[part], outcomes[part] = found
+        done += len(found[1])
         if progress:
             progress("ensemble", done, count)
 
-    batches = [(np.array(starts[part]), signals[part]) for part in parts]
-    run_tasks(functools.partial(_run_batch, model, times, tolerance), batches, executor, deliver)
-    outputs, failed, reached, drift = results
-    if model.feedthrough is not None:
-        for outputs_of, given in zip(outputs, inputs, strict=True):
-            outputs_of += model.feedthrough @ sampled(given, times, model.B.shape[1])
-    if failed.any():
-        messages.append(f"{failed.sum()} of {count} members blew up; see .failed")
-    doubts = {}
-    for name, text in sorted({item for sign in signs for item in sign.items()}):
-        doubts[name] = [k for k, sign in enumerate(signs) if name in sign]
-        messages.append(f'{len(doubts[name])} of {count} members {text}; see .doubts["{name}"]')
+    run_tasks(functools.partial(_run_batch, core, times, rtol, atol), batches, executor, deliver)
+
+    if core.equations.feedthrough is not None:
+        for own_outputs, own_input in zip(outputs, inputs, strict=True):
+            own_outputs += model.D @ sampled(own_input, times, core.equations.input_count)
     for message in dict.fromkeys(messages):
         warn(message)
-    drifts = None if model.drift(starts[0][:, None]) is None else drift
-    return Ensemble(times, outputs, model.output_labels, failed, reached, drifts, doubts)
+    return _summed_up(times, outputs, model.output_labels, outcomes)
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """How one member's run ended."""
+
+    failed: bool = False
+    reached: float = 0.0
+    drift: float | None = None
+    diagnostics: tuple[Diagnostic, ...] = ()
 
 
 def _members(**given: Iterable[Any] | None) -> list[dict[str, Any]]:
+    """Turn a list for each argument into the arguments of each member."""
     lists = {}
     for name, values in given.items():
-        if values is not None and not isinstance(values, Iterable):
+        if values is None:
+            continue
+        if not isinstance(values, Iterable):
             raise InputError(f"{name} must be a list with one entry for each member")
-        if values is not None:
-            lists[name] = list(values)
+        lists[name] = list(values)
     lengths = {name: len(values) for name, values in lists.items()}
     if len(set(lengths.values())) != 1 or 0 in lengths.values():
         raise InputError(f"an ensemble needs non-empty lists of one length, not {lengths}")
     members = zip(*lists.values(), strict=True)
     return [dict.fromkeys(given) | dict(zip(lists, member, strict=True)) for member in members]
+
+
+def _batches(
+    core: ReducedCore, t: Array, rtol: float, inputs: list[Input], members: list[dict[str, Any]]
+) -> list[tuple[Array, list[Signal]]]:
+    """The starts and the signals of each batch."""
+    starts = []
+    signals = []
+    for index, (u, member) in enumerate(zip(inputs, members, strict=True)):
+        try:
+            signals.append(as_signal(u, t, core.equations.input_count, rtol))
+            start = core.simulate.start(member)
+        except InputError as error:
+            raise InputError(f"member {index}: {error}") from None
+        reported(start.diagnostics)
+        starts.append(start.state)
+    parts = [slice(first, first + _BATCH) for first in range(0, len(members), _BATCH)]
+    return [(np.array(starts[part]), signals[part]) for part in parts]
+
+
+def _run_batch(
+    core: ReducedCore, t: Array, rtol: float, atol: float | None, batch: tuple[Array, list[Signal]]
+) -> tuple[Array, list[_Outcome]]:
+    starts, signals = batch
+    simulator = core.simulate
+    with serial_blas():
+        stepper = simulator.stepper(len(starts))
+        run = functools.partial(stepper.advance_all, starts, Sampling(t), signals)
+        result = simulator.integrate(run, rtol, atol)
+        X = result.samples.swapaxes(1, 2)
+        drift = simulator.drift(X)
+        outcomes = []
+        for member, states in enumerate(X):
+            failed = bool(result.status[member])
+            outcome = _Outcome(
+                failed=failed,
+                reached=result.reached[member],
+                drift=None if drift is None else np.fmax.reduce(drift[member]),
+                diagnostics=() if failed else tuple(simulator.diagnose(states, t)),
+            )
+            outcomes.append(outcome)
+        return core.equations.outputs(X), outcomes
+
+
+def _summed_up(
+    t: Array, outputs: Array, labels: tuple[str, ...], outcomes: list[_Outcome]
+) -> Ensemble:
+    """The result, with one warning for the failures and one for each kind of diagnostic."""
+    count = len(outcomes)
+    failed = np.array([outcome.failed for outcome in outcomes])
+    if failed.any():
+        warn(f"{failed.sum()} of {count} members blew up; see .failed")
+
+    doubts: dict[str, list[int]] = {}
+    examples: dict[str, Diagnostic] = {}
+    for member, outcome in enumerate(outcomes):
+        for diagnostic in outcome.diagnostics:
+            doubts.setdefault(diagnostic.kind, []).append(member)
+            examples[diagnostic.kind] = diagnostic
+    doubts = dict(sorted(doubts.items()))
+    for kind, members in doubts.items():
+        finding = examples[kind].in_ensemble()
+        warn(f'{len(members)} of {count} members {finding}; see .doubts["{kind}"]')
+
+    has_drift = outcomes[0].drift is not None
+    return Ensemble(
+        t=t,
+        outputs=outputs,
+        labels=labels,
+        failed=failed,
+        reached=np.array([outcome.reached for outcome in outcomes]),
+        drift=np.array([outcome.drift for outcome in outcomes]) if has_drift else None,
+        doubts=doubts,
+    )

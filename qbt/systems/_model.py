@@ -1,86 +1,154 @@
-"""What full and reduced models share: the quadratic right-hand side, and running it."""
+"""The face that all models show to users.
 
-from abc import ABC, abstractmethod
+A public model holds a private *core*, which does the work. So a user sees only what the reference
+lists, and the cores can change freely.
+"""
+
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
 
 from qbt import _memory
-from qbt._checks import Array, choice, frozen, real_array
-from qbt._errors import InputError
-from qbt.linalg._mass import Mass
-from qbt.simulation._integrators import (
-    INTEGRATORS,
-    RTOL,
-    Sampling,
-    Trajectories,
-    at_own_scale,
-    runge_kutta,
-    tolerances,
-)
-from qbt.simulation._runge_kutta_kernels import TOO_MANY_STEPS, derivative
+from qbt._checks import Array, real_array
+from qbt.simulation._integrators import RTOL
 from qbt.simulation._runs import Run
-from qbt.simulation._signals import Signal, as_signal, increasing, sampled
-from qbt.simulation._stepping import Equation, stepped
+from qbt.simulation._signals import Steps
+from qbt.systems._equations import Equations
 
-_STIFF = 1e5  # ‖A‖ times the duration, beyond which an implicit method is the default
-PATIENCE = {"dopri5": 300_000, "bdf": 5000}  # steps, before a default run turns to Rosenbrock's
+#: The ways to give the input of a run.
+Input = ArrayLike | Steps | Callable[[float], ArrayLike] | None
+
+#: A dense or sparse matrix.
+Matrix: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix
 
 
-class Model(ABC):
-    """E x′ = A x + H(x⊗x) + Σ Nₖ x uₖ + B u + constant, with x = 0 at the reference point.
-
-    The integrator's state need not be x: `restrict` and `expand` go between the two.
-    """
-
-    A: Any
-    B: Array
-    C: Array
-    N: tuple[Any, ...]
-    constant: Array
-    input_labels: tuple[str, ...]
-    output_labels: tuple[str, ...]
-    origin: Array  # the reference point, in the full model's original coordinates
-    offset: Array  # the outputs there
-    mass: Mass | None = None
-    feedthrough: Array | None = None
-    exact_jacobian = False  # whether `run_jacobian` is, as Rosenbrock's method needs
+class Core(Protocol):
+    """What stands behind every public model."""
 
     @property
-    def E(self) -> Any:
-        """The sparse mass matrix; None stands for the identity."""
-        return None if self.mass is None else self.mass.matrix
+    def equations(self) -> Equations:
+        """The model's matrices and labels."""
+
+    @property
+    def simulate(self) -> Callable[..., Run]:
+        """The function that takes the arguments of `Model.simulate`."""
+
+
+CoreType = TypeVar("CoreType", bound=Core)
+
+
+class Model(Generic[CoreType]):
+    """A model E x′ = A x + H(x⊗x) + Σ Nₖ x uₖ + B u + constant, with outputs y = C x + D u.
+
+    It has n states, m inputs and p outputs. The state x is zero at the reference point.
+    """
+
+    def __init__(self, core: CoreType) -> None:
+        self._core = core
+
+    @property
+    def A(self) -> Array | sp.csr_array | LinearOperator:
+        """The state matrix, of shape (n, n)."""
+        return self._core.equations.A
+
+    @property
+    def B(self) -> Array:
+        """The input matrix, of shape (n, m)."""
+        return self._core.equations.B
+
+    @property
+    def C(self) -> Array:
+        """The output matrix, of shape (p, n)."""
+        return self._core.equations.C
 
     @property
     def D(self) -> Array:
-        """The feed-through: y = C x + D u."""
-        if self.feedthrough is None:
-            return frozen(np.zeros((len(self.C), self.B.shape[1])))
-        return self.feedthrough
+        """The feed-through matrix, of shape (p, m)."""
+        return self._core.equations.D
+
+    @property
+    def E(self) -> sp.csr_array | None:
+        """The sparse mass matrix, of shape (n, n). None stands for the identity."""
+        return self._core.equations.E
+
+    @property
+    def N(self) -> tuple[Array | sp.csr_array, ...]:
+        """The bilinear terms: a matrix of shape (n, n) for each input, or none at all."""
+        return self._core.equations.N
+
+    @property
+    def constant(self) -> Array:
+        """The right-hand side at the reference point with no input, of shape (n,)."""
+        return self._core.equations.constant
+
+    @property
+    def input_labels(self) -> tuple[str, ...]:
+        """The name of each input, with its unit."""
+        return self._core.equations.input_labels
+
+    @property
+    def output_labels(self) -> tuple[str, ...]:
+        """The name of each output, with its unit."""
+        return self._core.equations.output_labels
 
     def rhs(self, t: float, x: ArrayLike, u: ArrayLike | None = None) -> Array:
-        """x′, with the signature that `solve_ivp` calls."""
-        return self.explicit(self.rate(*self._point(x, u)))
+        """Evaluate x′, with the signature that `scipy.integrate.solve_ivp` calls.
 
-    def jacobian(self, t: float, x: ArrayLike, u: ArrayLike | None = None) -> Any:
-        """∂x′/∂x: sparse for a `QuadraticSystem` without E, else dense."""
-        slope = self.slope(*self._point(x, u))
-        if self.mass is None:
-            return slope
+        Parameters
+        ----------
+        t : float
+            The time, on which the model does not depend.
+        x : array_like of shape (n,)
+            The state.
+        u : array_like of shape (m,), optional
+            The input, which is zero by default.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The derivative of the state.
+
+        Raises
+        ------
+        InputError
+            If x or u has the wrong shape, or is not finite.
+        """
+        equations = self._core.equations
+        return equations.solve_mass(equations.rhs(*self._point(x, u)))
+
+    def jacobian(self, t: float, x: ArrayLike, u: ArrayLike | None = None) -> Array | sp.csr_array:
+        """Evaluate ∂x′/∂x, with the signature that `scipy.integrate.solve_ivp` calls.
+
+        Parameters
+        ----------
+        t, x, u
+            As for `rhs`.
+
+        Returns
+        -------
+        ndarray or sparse array of shape (n, n)
+            The Jacobian. It is sparse for a `QuadraticSystem` without E, and dense otherwise.
+
+        Raises
+        ------
+        QbtError
+            If a dense Jacobian would not fit into memory.
+        """
+        equations = self._core.equations
+        jacobian = equations.jacobian(*self._point(x, u))
+        if equations.mass is None:
+            return jacobian
         _memory.require(3 * len(self.B) ** 2, "the dense Jacobian E⁻¹J", "use simulate instead")
-        return self.mass.solve(slope.toarray())
-
-    def explicit(self, X: Array, transpose: bool = False) -> Array:
-        """E⁻¹ X or E⁻ᵀ X."""
-        return X if self.mass is None else self.mass.solve(X, transpose)
+        return equations.solve_mass(jacobian.toarray())
 
     def simulate(
         self,
         t: ArrayLike,
-        u: Any = None,
+        u: Input = None,
         *,
         initial: ArrayLike | None = None,
         states: bool = False,
@@ -89,166 +157,64 @@ class Model(ABC):
         integrator: str | None = None,
         **others: Any,
     ) -> Run:
-        """Run from `t[0]`, at `x0` or at `initial`, and sample at `t`.
+        """Run the model from ``t[0]``, and sample it at the times ``t``.
 
-        `u` is a constant vector, `Steps`, a function of time, or samples of shape
-        (inputs, len(t)). `states` asks for the full state too. `integrator` is "dopri5",
-        "rosenbrock", "bdf" or "radau"; by default it goes by the stiffness. `atol` is 1e-10, or
-        less if the states are tiny.
+        Parameters
+        ----------
+        t : array_like of shape (samples,)
+            Increasing times.
+        u : array_like, Steps or callable, optional
+            The input: a constant of shape (m,), samples of shape (m, samples) that are joined by
+            lines, `Steps`, or a function of time. It is zero by default.
+        initial : array_like, optional
+            The start, in the coordinates of the full system. By default that is its ``x0``.
+        states : bool
+            Whether the result also holds the state of the full system.
+        rtol, atol : float
+            The tolerances of the integrator. By default ``atol`` is 1e-10, or less if the states
+            are tiny.
+        integrator : {"dopri5", "rosenbrock", "bdf", "radau"}, optional
+            By default it is chosen by the stiffness.
+        **others
+            A reduced grid takes ``angles``, ``frequencies``, ``fault`` and ``clear`` in place of
+            ``initial``. `LiftedSystem.simulate` describes them.
+
+        Returns
+        -------
+        Run
+            The outputs, and the states if they were asked for.
+
+        Raises
+        ------
+        InputError
+            If an argument is wrong.
+        SimulationError
+            If the run blows up.
+
+        Examples
+        --------
+        >>> import qbt
+        >>> system = qbt.QuadraticSystem([[-1.0]], None, [[1.0]], [[1.0]])
+        >>> system.simulate([0, 1], u=[1.0]).outputs.round(4)
+        array([[0.    , 0.6321]])
         """
-        times, tolerance = increasing("t", t), tolerances(rtol, atol)
-        start = self.start(initial=initial, **others)
-        signal = as_signal(u, times, self.B.shape[1], rtol)
-        observer = self.observer_for(states, times)
-
-        def run(tolerance: tuple[float, float]) -> Trajectories:
-            return self.advance(start, Sampling(times, observer), signal, tolerance, integrator)
-
-        gauge = slice(0 if observer is None else len(self.C), None)
-        X = self.integrate(run, *tolerance, gauge).single()
-        outputs = self.outputs(X) if observer is None else X[: len(self.C)] + self.offset[:, None]
-        if self.feedthrough is not None:
-            outputs += self.feedthrough @ sampled(u, times, self.B.shape[1])
-        full = self.expand(X) + self.origin[:, None] if states else None
-        return Run(times, outputs, self.output_labels, full)
-
-    def start(self, *, initial: Any = None, **others: Any) -> Array:
-        """The integrator's state for the arguments of `simulate` that say where a run begins."""
-        for name in (name for name, value in others.items() if value is not None):
-            raise InputError(f"this system has no argument {name}; it starts from initial")
-        given = self.origin if initial is None else initial
-        return self.restrict(real_array("initial", given, self.origin.shape) - self.origin)
-
-    def integrate(
-        self,
-        run: Callable[[tuple[float, float]], Trajectories],
-        rtol: float,
-        atol: float | None,
-        gauge: slice = slice(None),
-    ) -> Trajectories:
-        """`run` at the user's atol, or else at one that suits the states."""
-        return at_own_scale(run, rtol, gauge) if atol is None else run((rtol, atol))
-
-    def advance(
-        self,
-        start: Array,
-        sampling: Sampling,
-        signal: Signal,
-        tolerance: tuple[float, float],
-        integrator: str | None = None,
-        compiled: Any = None,
-    ) -> Trajectories:
-        """One run, on the right-hand side `compiled` if that is not the model's usual one."""
-        compiled, bounds = compiled or self.compiled(1), self.bounds(len(start))
-        force = self.rate if compiled is None else lambda x, u: evaluate(compiled, x, u)
-
-        def run(method: str, **limit: int) -> Trajectories:
-            if method == "dopri5" and compiled is not None and self.mass is None:
-                return runge_kutta(
-                    compiled, start[None], sampling, [signal], bounds, tolerance, **limit
-                )
-            equation = Equation(force, self.run_jacobian, self.mass)
-            return stepped(method, equation, start, sampling, signal, bounds, tolerance, **limit)
-
-        if integrator is not None:
-            method = choice("integrator", integrator, INTEGRATORS)
-            if method == "rosenbrock" and not self.exact_jacobian:
-                raise InputError('this model has no exact Jacobian for "rosenbrock": use "radau"')
-            return run(method)
-        method = "bdf" if self.is_stiff(sampling.t) else "dopri5"
-        if not self.exact_jacobian:
-            return run(method)
-        # BDF is the cheapest on a large model, but rounding or little damping can bring it to a
-        # crawl. And the quadratic term can make a run stiff though A is not.
-        in_python = compiled is None or self.mass is not None
-        first = run(method, limit=PATIENCE["bdf" if in_python else method])
-        if first.status[0] != TOO_MANY_STEPS:
-            return first
-        second = run("rosenbrock")
-        return second if second.status[0] != TOO_MANY_STEPS or method == "bdf" else run(method)
-
-    def is_stiff(self, t: Array) -> bool:
-        return abs(self.A).sum(axis=1).max() * (t[-1] - t[0]) > _STIFF
-
-    def judge_duration(self, t: Array) -> None:  # noqa: B027
-        """Warn if a run over these times is too long for the model."""
-
-    def observer_for(self, states: bool, t: Array) -> sp.coo_array | None:
-        """What a run records; None stands for the integrator's whole state."""
-        self.judge_duration(t)
-        if not states:
-            return self.observer()
-        _memory.require(3 * len(self.origin) * len(t), "states=True", "ask for fewer times")
-        return None
+        return self._core.simulate(
+            t,
+            u,
+            initial=initial,
+            states=states,
+            rtol=rtol,
+            atol=atol,
+            integrator=integrator,
+            **others,
+        )
 
     def _point(self, x: ArrayLike, u: ArrayLike | None) -> tuple[Array, Array]:
         n, m = self.B.shape
         inputs = np.zeros(m) if u is None else real_array("u", np.atleast_1d(u), (m,))
         return real_array("x", x, (n,)), inputs
 
-    def rate(self, x: Array, u: Array) -> Array:
-        """E x′, without the checks of `rhs`."""
-        return self.state_terms(x, u) + self.B @ u + self.constant
 
-    def state_terms(self, x: Array, u: Array) -> Array:
-        rate = self.A @ x + self.quadratic(x)
-        return sum((level * (N @ x) for N, level in zip(self.N, u, strict=False)), rate)
-
-    def slope(self, x: Array, u: Array) -> Any:
-        """The Jacobian of `rate`."""
-        total = self.matrix() + self.quadratic_jacobian(x)
-        return sum((level * N for N, level in zip(self.N, u, strict=False)), total)
-
-    @abstractmethod
-    def quadratic(self, x: Array) -> Array:
-        """H(x⊗x)"""
-
-    @abstractmethod
-    def quadratic_jacobian(self, x: Array) -> Any:
-        """2 H(I⊗x)"""
-
-    @abstractmethod
-    def compiled(self, batch: int) -> Any:
-        """The arrays for `derivative`, with fresh work space; None if there is no kernel."""
-
-    @abstractmethod
-    def restrict(self, x: Array | None) -> Array:
-        """The integrator's state for a full-size x; None stands for zero."""
-
-    @abstractmethod
-    def expand(self, X: Array) -> Array:
-        """Full-size x for each column of integrator's states."""
-
-    def description(self) -> dict[str, Any]:
-        """What the model was made from."""
-        return {}
-
-    def matrix(self) -> Any:
-        """A, stored."""
-        return self.A
-
-    def run_jacobian(self, x: Array, u: Array) -> Any:
-        """The Jacobian for the integrator's state."""
-        return self.slope(x, u)
-
-    def outputs(self, X: Array) -> Array:
-        """The outputs for integrator's states X (..., states, times)."""
-        return self.C @ X + self.offset[:, None]
-
-    def observer(self) -> sp.coo_array | None:
-        """The outputs as a map of the integrator's state, if recording all of it costs more.
-
-        Further rows may gauge the size of the state.
-        """
-        return None
-
-    def bounds(self, size: int) -> Array:
-        """A state beyond these has blown up."""
-        return np.full(size, 1e100)
-
-
-def evaluate(compiled: Any, x: Array, u: Array) -> Array:
-    """One call of a compiled right-hand side."""
-    out = np.empty((1, len(x)))
-    derivative(compiled, np.array([x]), np.array([u]), out)
-    return out[0]
+def core_of(model: Model[CoreType]) -> CoreType:
+    """The private core behind a public model."""
+    return model._core

@@ -1,20 +1,18 @@
-"""What reduction needs of a system, and the part of it that all full models share."""
+"""What reduction needs of a system."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
-
-import numpy as np
+from typing import Any, Protocol, TypeVar
 
 from qbt._checks import Array
-from qbt._errors import SimulationError
 from qbt._memo import Memo
 from qbt.linalg._state_matrix import StateMatrix
 from qbt.simulation._runs import Run
+from qbt.systems._equations import Equations
 from qbt.systems._hessian import Hessian
 from qbt.systems._layout import Layout
 from qbt.systems._model import Model
-from qbt.systems._reduced import Record, ReducedModel
+from qbt.systems._reduced import ReducedModel
 
 #: The arguments of one call of `simulate`.
 Probe = dict[str, Any]
@@ -48,6 +46,10 @@ class Reducible(Protocol):
     The state starts at zero.
     """
 
+    equations: Equations
+    """The system as its user wrote it, with its labels."""
+    hessian: Hessian
+    """H as its user wrote it."""
     layout: Layout
     """The blocks of the state, and the one whose Gramians are balanced."""
     linear: StateMatrix
@@ -92,76 +94,26 @@ class Reducible(Protocol):
     def probe(self, probe: Probe) -> Run | None:
         """The run of one of them, or None if it is too violent to measure errors on."""
 
-    def simulate(self, t: Any, u: Any = None, **arguments: Any) -> Run:
-        """A run of the full model."""
+    @property
+    def simulate(self) -> Callable[..., Run]:
+        """Runs the full model."""
 
     def describe_mode(self, mode: Array) -> str:
         """Who takes part in a growing mode of the core states, and what to try."""
 
 
-class System(Model):
-    """A full model, with what most of `Reducible` comes to if the system has no structure."""
+ReducibleType = TypeVar("ReducibleType", bound=Reducible)
 
-    hessian: Hessian
-    layout: Layout
-    tensor: Hessian
-    bilinear: tuple[Any, ...]
-    defaults = Defaults()
-    forms: Mapping[str, Form] = {"quadratic": Form(lambda system, V, W: system.project(V, W))}
 
-    def quadratic(self, x: Array) -> Array:
-        return self.hessian.apply(x[:, None], x[:, None])[:, 0]
+class System(Model[ReducibleType]):
+    """A full model, which `reduce` takes."""
 
-    def forcing(self, apart: bool = False) -> Array:
-        return self.explicit(np.column_stack([self.constant, self.B]))
+    @property
+    def hessian(self) -> Hessian:
+        """The quadratic term H, as an object that meets the `Hessian` contract."""
+        return self._core.hessian
 
-    def observed(self) -> Array:
-        return self.C.T
 
-    def kept(self) -> tuple[Array, Array]:
-        empty = np.zeros((len(self.B), 0))
-        return empty, empty
-
-    def galerkin(self, V: Array) -> Array:
-        if self.E is None:
-            return V
-        weighted = self.E.T @ V
-        return weighted @ np.linalg.inv(V.T @ weighted)
-
-    def training(self) -> list[Probe]:
-        return []
-
-    def project(self, V: Array, W: Array) -> ReducedModel:
-        return ReducedModel(self.record(V.shape[1]), self.projected(V, W))
-
-    def projected(self, V: Array, W: Array) -> dict[str, Array]:
-        """The arrays of the Petrov-Galerkin projection."""
-        r, test = V.shape[1], np.ascontiguousarray(self.explicit(W, transpose=True))
-        return {
-            "A": test.T @ (self.A @ V),
-            "H": np.asarray(self.hessian.project(test, V), dtype=float).reshape(r, r, r),
-            "B": test.T @ self.B,
-            "C": self.C @ V,
-            "N": np.reshape([test.T @ (N @ V) for N in self.N], (-1, r, r)),
-            "constant": test.T @ self.constant,
-        } | self.common(V, W)
-
-    def record(self, order: int) -> Record:
-        return Record(order, self.input_labels, self.output_labels, self.description())
-
-    def common(self, V: Array, W: Array) -> dict[str, Array]:
-        """The arrays that every reduced form has."""
-        reference = {"origin": self.origin, "offset": self.offset}
-        if self.feedthrough is not None:
-            reference["D"] = self.feedthrough
-        return reference | {"V": V, "W": W, "singular_values": np.zeros(0)}
-
-    def describe_mode(self, mode: Array) -> str:
-        states = ", ".join(str(i) for i in np.argsort(-abs(mode))[:5])
-        return f"The states that take most part are {states}. Check the signs in A"
-
-    def probe(self, probe: Probe) -> Run | None:
-        try:
-            return self.simulate(**probe)
-        except SimulationError:
-            return None
+def project_whole(system: Reducible, V: Array, W: Array) -> ReducedModel:
+    """The `Form.project` of a basis that spans the whole state."""
+    return system.project(V, W)

@@ -162,28 +162,32 @@ def test_size_limit(read, monkeypatch):
 def rewritten(draw):
     """The five-bus file in a random legal spelling, as bytes."""
 
-    def pick(*options):
+    def match_identifier(*options):
         return draw(st.sampled_from(options))
 
     def cell(v):
         plain = repr(float(v))
-        return pick(
+        return match_identifier(
             plain, plain, f"{v:.17e}", f"({plain})", f"{2 * v}/2", f"0 + {plain}", f"one*{plain}"
         )
 
-    name = pick("mpc", "s", "my_case2")
-    text = pick("", f"function {name} = f\n", f"% about\n\nfunction [{name}] = f()\n")
-    text += f"one = 1; {name}.baseMVA = 100{pick(';', '', ',')}\n"
+    name = match_identifier("mpc", "s", "my_case2")
+    text = match_identifier("", f"function {name} = f\n", f"% about\n\nfunction [{name}] = f()\n")
+    text += f"one = 1; {name}.baseMVA = 100{match_identifier(';', '', ',')}\n"
     for table in draw(st.permutations(["bus", "gen", "branch"])):
-        text += f"{name}.{table} = [" + pick("", "\n", " % ] ;\n", " ...\n")
+        text += f"{name}.{table} = [" + match_identifier("", "\n", " % ] ;\n", " ...\n")
         for row in five_bus()[table]:
             if draw(st.booleans()):
-                text += pick(" ", "\t", ", ").join(map(str, row))
+                text += match_identifier(" ", "\t", ", ").join(map(str, row))
             else:
-                text += "".join(cell(v) + pick(" ", "\t", ",", " , ", " ... x\n ") for v in row)
-            text += pick(";", "\n", ";\n", " ; % 1 2\n", "\n\n", "\n%{\n9 9\n%}\n")
-        text += pick("]\n", "];\n", "]; ")
-    return text.replace("\n", pick("\n", "\r\n")).encode(pick("utf-8", "utf-8-sig", "utf-16"))
+                text += "".join(
+                    cell(v) + match_identifier(" ", "\t", ",", " , ", " ... x\n ") for v in row
+                )
+            text += match_identifier(";", "\n", ";\n", " ; % 1 2\n", "\n\n", "\n%{\n9 9\n%}\n")
+        text += match_identifier("]\n", "];\n", "]; ")
+    return text.replace("\n", match_identifier("\n", "\r\n")).encode(
+        match_identifier("utf-8", "utf-8-sig", "utf-16")
+    )
 
 
 @settings(SEEDED, max_examples=60)

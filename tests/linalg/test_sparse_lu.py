@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from qbt import ConvergenceError
-from qbt.linalg._sparse_lu import Family, SparseLU, apply
+from qbt.linalg._sparse_lu import SharedPatternLU, SparseLU, apply
 
 N = 40
 
@@ -68,7 +68,7 @@ def test_a_sandwich_is_its_formula(K, columns, transpose):
 
 def test_a_family_sums_repeated_entries_and_pivots_where_it_must(K):
     rows, columns = np.nonzero(K)
-    family = Family(N, np.tile(rows, 2), np.tile(columns, 2))
+    family = SharedPatternLU(N, np.tile(rows, 2), np.tile(columns, 2))
     B = complex_normal((N, 3), seed=1)
     for member in K, K.conj().T:
         halves = np.tile(member[rows, columns] / 2, 2)

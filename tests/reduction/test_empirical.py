@@ -10,6 +10,7 @@ from benchmarks import baselines
 from benchmarks.examples import burgers, chafee_infante, fitzhugh_nagumo, rc_ladder
 from benchmarks.examples.comparison import compare, gains
 from qbt.reduction.methods._adjoint import Adjoint
+from qbt.systems._model import core_of
 from tests.grids import relative
 
 T = np.linspace(0, 2, 41)
@@ -75,7 +76,7 @@ def test_the_adjoint_follows_its_equation():
     A, H, B, C, N = random_terms()
     t, x, u = np.linspace(0, 2, 241), np.linspace(-2, 2, 6), np.array([1.0, -2.0])
     bend = 2 * H @ x + np.tensordot(u, N, 1)
-    adjoint = Adjoint(qbt.QuadraticSystem(A, H, B, C, N), 0.3)
+    adjoint = Adjoint(core_of(qbt.QuadraticSystem(A, H, B, C, N)), 0.3)
     G = adjoint.columns(t, np.tile(x[:, None], 241), np.tile(u[:, None], 241))
     settled = bend.T @ np.linalg.solve((A + bend).T - 0.3 * np.eye(6), -C[0])  # for w = 1
     assert relative(G[:, -3] / np.linalg.norm(G[:, -3]), settled / np.linalg.norm(settled)) < 2e-2

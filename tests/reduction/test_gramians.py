@@ -13,6 +13,7 @@ from qbt import _memory
 from qbt.linalg import _pymor
 from qbt.linalg._compression import ColumnSum, compress
 from qbt.linalg._lyapunov import Lyapunov
+from qbt.systems._model import core_of
 from tests.grids import five_bus, reference, relative
 
 
@@ -62,7 +63,7 @@ def test_one_block_of_rows_is_that_of_the_dense_solution():
     grid = qbt.swing_model(five_bus(), "sm")
     system, (A, H, _) = qbt.lift(grid), baselines.lifted_matrices(grid, grid.equilibrium)
     P, Q = dense_terms(A - 2 * np.eye(20), H, system.B, system.C, [], 1)
-    lyapunov = Lyapunov(system.linear, 2.0, "adi", 1e-16, system.layout.blocks)
+    lyapunov = Lyapunov(core_of(system).linear, 2.0, "adi", 1e-16, core_of(system).layout.blocks)
     for B, transpose, term in (system.B, False, P[1]), (system.C.T, True, Q[1]):
         Z = lyapunov.solve(B, transpose, 1e-10, 20, slice(5, 10))[0]
         assert relative(Z @ Z.T, term[5:10, 5:10]) < 1e-6

@@ -14,6 +14,7 @@ from qbt.io._sources import known_cases
 from qbt.linalg import _pymor
 from qbt.reduction._probes import Errors
 from qbt.reduction._search import Candidate, search
+from qbt.systems._model import core_of
 from tests.grids import five_bus, reference, relative, two_islands
 
 QUICK = [("case118", "sm"), ("case1354pegase", "sm"), ("case_ACTIVSg2000", "en")]
@@ -98,7 +99,7 @@ def test_the_steady_state_adjustment_stops_the_rotation():
 def test_a_run_needs_nothing_of_full_size():
     rom = qbt.reduce(study.system(study.grid("case118", "sm")), 10)
     wanted = rom.simulate(T, **STEP).outputs
-    rom.arrays["V"] = rom.arrays["W"] = None
+    core_of(rom).arrays["V"] = core_of(rom).arrays["W"] = None
     np.testing.assert_array_equal(rom.simulate(T, **STEP).outputs, wanted)
 
 

@@ -275,7 +275,7 @@ def test_the_default_order_rises_until_a_nadir_agrees(monkeypatch):
     table = {"R": rng.uniform(0.04, 0.06, count), "T": rng.uniform(0.3, 2, count), "D": 2.0}
     grid = quietly(qbt.swing_model, "case3012wp", machines=table)
     units = [(grid.bus[i], grid.machine_id[i]) for i in np.argsort(-grid.mechanical_power)[:6]]
-    monkeypatch.setattr("qbt.security._local.local_model_cost", lambda _: 1)
+    monkeypatch.setattr("qbt.grid.reduced._local.SampledLocalModels.build_cost", lambda _: 1)
     plain = quietly(qbt.screen_units, grid, units, order=36, confirm=1).rows[0]
     rows = quietly(qbt.screen_units, grid, [*units, (1, "none")], confirm=2).rows
     assert plain.nadir - plain.confirmed > 2e-3 and rows[-1].error

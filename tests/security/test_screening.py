@@ -15,11 +15,13 @@ from benchmarks import accuracy, study
 from qbt.cli import main
 from qbt.grid.network._coupling import NetworkForm
 from qbt.grid.network._faults import stages
+from qbt.grid.reduced._local import SampledLocalModels
+from qbt.grid.reduced._sampled_form import SampledForm
 from qbt.io._files import FileLocked
-from qbt.security import _local
 from qbt.security._clearing import Trials, search
 from qbt.security._journal import digest
 from qbt.security._screening import _Faults
+from qbt.systems._model import core_of
 from tests.grids import five_bus
 
 BUSES = [10, 26, 65, 69, 80, 89, 59, 100]
@@ -76,14 +78,14 @@ def test_an_interrupted_screening_resumes(grid, screened, tmp_path, monkeypatch)
         if done == 3:
             raise KeyboardInterrupt
 
-    path, calls, reduced = tmp_path / "a.csv", [], _Faults.reduced
+    path, calls, reduced = tmp_path / "a.csv", [], _Faults._on_local_model
     with pytest.raises(KeyboardInterrupt):
         qbt.screen(grid, BUSES, order=30, csv=path, progress=interrupt)
     assert not path.exists()
     kept = len((tmp_path / "a.partial.csv").read_text().splitlines()) - 1
     with pytest.raises(qbt.InputError, match="unfinished screening"):
         qbt.screen(grid, BUSES, csv=path, order=10)
-    monkeypatch.setattr(_Faults, "reduced", lambda *a: calls.append(1) or reduced(*a))
+    monkeypatch.setattr(_Faults, "_on_local_model", lambda *a: calls.append(1) or reduced(*a))
     assert times(qbt.screen(grid, BUSES, order=30, csv=path)) == times(screened)
     assert sorted(file.name for file in tmp_path.iterdir()) == ["a.csv", "a.csv.journal"]
     assert kept >= 3 and len(calls) == len(BUSES) - kept
@@ -177,7 +179,7 @@ def test_clearing_times_of_120_faults(order, marked):
 def test_where_a_longer_fault_can_be_safer_each_result_is_at_a_limit_of_the_full_model():
     grid = study.grid("case118", "sm", 0.25)
     (row,) = qbt.screen(grid, [8], order=20, confirm=1).rows
-    trials = Trials(qbt.lift(grid), qbt.Fault(8), 3.0)
+    trials = Trials(core_of(qbt.lift(grid)).dynamics, qbt.Fault(8), 3.0)
     lost = [trials.run(ms) is None for ms in range(170, 215)]
     limits = (170 + np.flatnonzero(np.diff(np.int8(lost)) > 0)) / 1e3
     assert len(limits) == 2 and row.confirmed in limits
@@ -187,9 +189,8 @@ def test_where_a_longer_fault_can_be_safer_each_result_is_at_a_limit_of_the_full
 @pytest.mark.parametrize(("rate", "doubted"), [(0.01, False), (0.1, True)])
 def test_a_growing_mode_marks_the_result(monkeypatch, rate, doubted):
     grid = qbt.swing_model("case9")
-    kind = type(qbt.reduce(qbt.lift(grid), 3, form="sampled"))
-    monkeypatch.setattr(kind, "eigenvalues", lambda _: np.array([rate, -1 + 10j]))
-    monkeypatch.setattr(_Faults, "_agrees", lambda *_: False)
+    monkeypatch.setattr(SampledForm, "eigenvalues", lambda _: np.array([rate, -1 + 10j]))
+    monkeypatch.setattr(_Faults, "_full_model_agrees", lambda *_: False)
     (row,) = qbt.screen(grid, [2], order=3).rows
     assert row.doubtful == ("confirm it" in row.note) == doubted
 
@@ -200,7 +201,7 @@ def test_a_result_in_doubt_is_marked_or_left_to_the_full_model(monkeypatch):
     wrong = [abs(row.seconds - row.confirmed) > 5.5e-3 for row in rows]
     assert any(wrong) and all(row.doubtful for row, off in zip(rows, wrong, strict=True) if off)
     monkeypatch.setattr("qbt.security._screening._ORDER", 5)
-    monkeypatch.setattr("qbt.security._local.local_model_cost", lambda _: 0)
+    monkeypatch.setattr("qbt.grid.reduced._local.SampledLocalModels.build_cost", lambda _: 0)
     for row, first in zip(qbt.screen(grid, buses).rows, rows, strict=True):
         assert not row.doubtful and (row.model == "full") == first.doubtful
 
@@ -219,12 +220,12 @@ def test_a_swing_that_the_basis_lacks_is_noticed():
 @pytest.mark.filterwarnings("ignore::qbt.QbtWarning")
 def test_a_model_of_full_order_neglects_nothing(fault):
     whole = qbt.lift(qbt.swing_model("three_area.raw", machines="three_area.dyr", governors=False))
-    found = {}
-    for order in 3, len(whole.z0):
-        model = _local.local_model(whole, [fault], order)
+    found, local = {}, SampledLocalModels(core_of(whole))
+    for order in 3, len(whole.grid.bus):
+        model = local.build([fault], order)
         X = search(model, fault, 0.05, 3.0).after
-        found[order] = _local.neglected(whole, model, fault, X, stages(fault))
-    assert found[len(whole.z0)] < 1e-10 and found[3] > 1e-4
+        found[order] = local.neglected(model, fault, X, stages(fault))
+    assert found[len(whole.grid.bus)] < 1e-10 and found[3] > 1e-4
 
 
 def test_a_failed_screening_leaves_a_finished_table_alone(tmp_path):

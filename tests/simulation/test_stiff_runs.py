@@ -9,6 +9,8 @@ from scipy.integrate import solve_ivp
 import qbt
 from benchmarks.examples import chafee_infante
 from qbt.simulation._signals import Signal, as_signal
+from qbt.systems._model import core_of
+from qbt.systems._steppers import PATIENCE
 from tests.grids import relative
 
 T = np.linspace(0, 2, 41)
@@ -17,7 +19,7 @@ T = np.linspace(0, 2, 41)
 def both(*terms, **options):
     """A system, which steps from Python, and the same as a reduced model, which is compiled."""
     system = qbt.QuadraticSystem(*terms, **options)
-    return system, system.project(*[np.eye(len(system.B))] * 2)
+    return system, core_of(system).project(*[np.eye(len(system.B))] * 2)
 
 
 @pytest.mark.parametrize("which", [0, 1], ids=["full", "reduced"])
@@ -50,8 +52,8 @@ def test_a_stiff_reduced_model_runs_compiled_alone_and_in_ensembles(monkeypatch)
     rom = qbt.reduce(qbt.QuadraticSystem(*chafee_infante.matrices(60)), 8)
     inputs = [chafee_infante.INPUTS[0], qbt.Steps([0.3, 1], [1, 0])]
     wanted = [rom.simulate(T, u, integrator="radau").outputs for u in inputs]
-    monkeypatch.setattr("qbt.systems._model.stepped", None)
-    monkeypatch.setattr("qbt.systems._reduced.runge_kutta", pytest.fail)
+    monkeypatch.setattr("qbt.systems._steppers.stepped", None)
+    monkeypatch.setattr("qbt.systems._dense_stepper.runge_kutta", pytest.fail)
     for u, member, outputs in zip(
         inputs, qbt.ensemble(rom, T, inputs).outputs, wanted, strict=True
     ):
@@ -66,7 +68,7 @@ def test_a_run_that_only_the_quadratic_term_makes_stiff(which):
 
 
 def test_a_crawling_bdf_hands_over(monkeypatch):
-    monkeypatch.setitem(qbt.systems._model.PATIENCE, "bdf", -95)
+    monkeypatch.setitem(PATIENCE, "bdf", -95)
     system = qbt.QuadraticSystem([[-1e6, 1e6], [0, -1]], None, [0, 1], [1, 0])
     found = system.simulate(T, [1]).outputs
     np.testing.assert_array_equal(found, system.simulate(T, [1], integrator="rosenbrock").outputs)

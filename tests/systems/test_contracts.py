@@ -9,6 +9,7 @@ import scipy.linalg
 
 import qbt
 from benchmarks import baselines
+from qbt.systems._model import Model, core_of
 from qbt.systems._system import Reducible
 from tests.grids import five_bus, relative
 
@@ -51,7 +52,8 @@ IMPLEMENTATIONS = {
 
 @pytest.fixture(scope="module", params=IMPLEMENTATIONS)
 def pair(request):
-    return IMPLEMENTATIONS[request.param]()
+    system, dense = IMPLEMENTATIONS[request.param]()
+    return core_of(system), dense
 
 
 def columns(system, count):
@@ -105,11 +107,11 @@ def test_quadratic_and_bilinear_terms(pair):
 
 def test_forcing_and_observed_span_the_inputs_and_outputs(pair):
     system, zero = pair[0], np.zeros(len(pair[1].A))
-    pushes = np.transpose([system.rhs(0, zero, u) for u in [[0, 0], *np.eye(2)]])
+    pushes = np.transpose([Model(system).rhs(0, zero, u) for u in [[0, 0], *np.eye(2)]])
     for span, wanted in [
         (system.forcing(), pushes),
         (system.forcing(apart=True), pushes),
-        (system.observed(), system.C.T),
+        (system.observed(), system.equations.C.T),
     ]:
         assert relative(span @ np.linalg.lstsq(span, wanted)[0], wanted) < 1e-10
     if system.bilinear:
@@ -131,8 +133,8 @@ def test_projection(pair):
     np.testing.assert_allclose(W.T @ V, np.eye(4), atol=1e-12)
     rom = system.project(V, W)
     assert relative(rom.A, W.T @ dense.A @ V) < 1e-12
-    assert relative(rom.rhs(0, x, u), W.T @ system.rhs(0, V @ x, u)) < 1e-12
-    assert relative(rom.C, system.C @ V) < 1e-12 and rom.D.shape == (len(rom.C), 2)
+    assert relative(rom.rhs(0, x, u), W.T @ Model(system).rhs(0, V @ x, u)) < 1e-12
+    assert relative(rom.C, system.equations.C @ V) < 1e-12 and rom.D.shape == (len(rom.C), 2)
 
 
 def test_default_runs(pair):

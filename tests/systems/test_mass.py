@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from scipy.integrate import solve_ivp
 
 import qbt
+from qbt.systems._dense import DenseModel
+from qbt.systems._model import core_of
 from tests.grids import relative
 
 RNG = np.random.default_rng(3)
@@ -79,7 +81,7 @@ def test_files_and_ensembles_carry_the_feedthrough(system, tmp_path):
     assert relative(members[0], system.simulate(T, [1, 2]).outputs) < 1e-7
     assert relative(members[1], WANTED) < 1e-7
     with pytest.raises(qbt.InputError, match="D has the wrong shape"):
-        rom.check(rom.record, rom.arrays | {"D": D.T})
+        DenseModel.checked(core_of(rom).header, core_of(rom).arrays | {"D": D.T})
 
 
 def test_the_feedthrough_jumps_with_its_input():

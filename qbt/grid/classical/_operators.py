@@ -138,13 +138,13 @@ class SwingStateMatrix(StateMatrix):
         """Refine the centres of inertia to left null vectors of m L, by inverse iteration."""
         weights = self.fleet.centres().T
         if self.controls.size:
-            solve = self.static()
+            solve = self.synchronising_solver()
             for _ in range(_INVERSE_ITERATIONS):
                 weights = self.mass * solve(weights, True).real
                 weights /= weights.sum(axis=0)
         return weights
 
-    def static(self) -> Solve:
+    def synchronising_solver(self) -> Solve:
         """Return the solver of the synchronising matrix L = diag(Im M1) − Im M, made regular."""
         diagonal = _WEAK_SPRING * self.mass[:, 0] + self.M1.imag
         return self.memo.get("static", None, lambda: self.coupling.factorize(diagonal))

@@ -11,7 +11,7 @@ import numpy as np
 from qbt._checks import Array, columns, real_array
 from qbt._errors import InputError, warn
 from qbt.grid.classical._swing import SwingModel
-from qbt.grid.network._fleet import USUAL_BASE, pick
+from qbt.grid.network._fleet import USUAL_BASE, match_identifier
 
 # A name is [KIND:]BUS[/ID]. Eighteen digits always fit a 64-bit integer. Messages and labels quote
 # the identifier, so it is short and printable.
@@ -182,7 +182,7 @@ def _choose_machine(grid: SwingModel, name: str, bus: int, ids: list[str], wante
 
     Where the case states no identifiers, a number first counts the machines in service.
     """
-    matches = pick(ids, wanted)
+    matches = match_identifier(ids, wanted)
     if not _has_own_ids(grid) and wanted.isdecimal() and 1 <= int(wanted) <= len(ids):
         counted = int(wanted) - 1
         if matches and matches != [counted]:

@@ -57,7 +57,7 @@ def _phasors(theta: Array, out: Array) -> None:
 
 
 @kernel
-def rest_of_phasors(theta: Array, real: Array, imag: Array) -> None:
+def phasor_remainders(theta: Array, real: Array, imag: Array) -> None:
     """Write the two parts of ρ = exp(iθ) − 1 − iθ, which is the nonlinear part of the phasor."""
     for i in range(len(theta)):
         zeta_real, zeta_imag = _phasor(theta[i])
@@ -65,7 +65,7 @@ def rest_of_phasors(theta: Array, real: Array, imag: Array) -> None:
 
 
 @kernel
-def phasors_and_rest(theta: Array, weight: Array, zeta: Array, rest: Array) -> None:
+def phasors_and_remainders(theta: Array, weight: Array, zeta: Array, rest: Array) -> None:
     """Write ζ = exp(iθ) − 1, and ρ = ζ − iθ times a weight, for a batch of states.
 
     `theta` and the complex `zeta` are (batch, oscillators), and `weight` is (batch,). `rest` is
@@ -183,7 +183,7 @@ class Oscillators(NamedTuple):
 
 
 @kernel
-def _accelerate(grid: Oscillators, x: Array, u: Array, out: Array) -> None:
+def _swing_rhs(grid: Oscillators, x: Array, u: Array, out: Array) -> None:
     """Write the right-hand side of the swing equation, once the work space holds ζ and Mζ."""
     n = len(grid.m)
     zeta, M_zeta = grid.z, grid.Mz
@@ -260,7 +260,7 @@ def _rows_rhs(model: SwingByRows, X: Array, U: Array, out: Array) -> None:
         multiply(vectors, model.M, model.products)
         for i in range(len(grid.z)):
             grid.Mz[i] = complex(model.products[0, i], model.products[1, i])
-        _accelerate(grid, X[member], U[member], out[member])
+        _swing_rhs(grid, X[member], U[member], out[member])
 
 
 class SwingByNetwork(NamedTuple):
@@ -289,4 +289,4 @@ def _network_rhs(model: SwingByNetwork, X: Array, U: Array, out: Array) -> None:
     for member in range(len(X)):
         _phasors(X[member], grid.z.view(np.float64))
         apply_vector(model.M, transpose, grid.z, model.voltages, grid.Mz)
-        _accelerate(grid, X[member], U[member], out[member])
+        _swing_rhs(grid, X[member], U[member], out[member])

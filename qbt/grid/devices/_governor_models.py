@@ -48,7 +48,9 @@ class Unit(NamedTuple):
 
 @dataclass(frozen=True)
 class Block:
-    """When the speed falls by one, the valve opens by `valve` / `poles`, and the power rises by
+    """A governor's transfer functions.
+
+    When the speed falls by one, the valve opens by `valve` / `poles`, and the power rises by
     `power` / `poles`. The valve stands at `position`, between `limits`, and gives `gain` power.
     """
 

@@ -19,7 +19,7 @@ from qbt._checks import Array
 from qbt._memo import Memo
 from qbt.linalg import _sparse_lu
 from qbt.linalg._sparse_kernels import Sandwich
-from qbt.linalg._sparse_lu import Family, SparseLU
+from qbt.linalg._sparse_lu import SharedPatternLU, SparseLU
 from qbt.linalg._state_matrix import Solve
 
 
@@ -150,7 +150,7 @@ class NetworkForm(Coupling):
     def _memo(self) -> Memo:
         return Memo()
 
-    def _doubled_pattern(self) -> tuple[Family, Array]:
+    def _doubled_pattern(self) -> tuple[SharedPatternLU, Array]:
         """Return the pattern of the system for v and w, and each oscillator's two indices in it.
 
         A bus's v and w are neighbours, and the buses keep the order that gives Y little fill.
@@ -162,4 +162,4 @@ class NetworkForm(Coupling):
         at = np.stack([v[self.at], w[self.at]])
         rows = np.concatenate([v[Y.row], w[Y.row], at[0], at[0], at[1], at[1]])
         columns = np.concatenate([v[Y.col], w[Y.col], at[0], at[1], at[0], at[1]])
-        return Family(2 * len(v), rows, columns), at
+        return SharedPatternLU(2 * len(v), rows, columns), at

@@ -60,13 +60,13 @@ class Fleet:
         """The median inertia."""
         return float(np.quantile(self.weight, 0.5, method="lower"))
 
-    def members(self) -> Array:
+    def rigid_rotations(self) -> Array:
         """Return each island's rigid rotation: ones and zeros of shape (oscillators, islands)."""
         return (self.island[:, None] == np.arange(self.islands)).astype(float)
 
     def centres(self, tripped: int | None = None) -> Array:
         """Return the matrix (islands, oscillators) that maps angles to centres of inertia."""
-        weights = self.members().T * self.weight
+        weights = self.rigid_rotations().T * self.weight
         if tripped is not None:
             weights[:, tripped] = 0
         return weights / weights.sum(axis=1, keepdims=True)
@@ -89,7 +89,7 @@ class Fleet:
         return f"{bus}"
 
 
-def pick(ids: Sequence[str], wanted: str | int) -> list[int]:
+def match_identifier(ids: Sequence[str], wanted: str | int) -> list[int]:
     """Return the indices of the identifiers that equal `wanted`, in either letter case.
 
     If no identifier is a number, a wanted number is a position, counted from 1.

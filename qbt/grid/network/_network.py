@@ -10,7 +10,7 @@ from qbt._checks import Array
 from qbt._errors import InputError
 from qbt.grid.network._coupling import NetworkForm
 from qbt.grid.network._faults import Fault
-from qbt.grid.network._fleet import pick
+from qbt.grid.network._fleet import match_identifier
 from qbt.grid.network._power_flow import Topology, admittances, voltages
 from qbt.io import _columns as c
 from qbt.io._branches import islands
@@ -102,7 +102,7 @@ class Network:
         """Return the index of a unit among those in service."""
         at_bus = np.flatnonzero(self.topology.gen_at == self.bus(bus))
         ids = [self.ids[k] for k in at_bus]
-        matches = at_bus if name is None else at_bus[pick(ids, name)]
+        matches = at_bus if name is None else at_bus[match_identifier(ids, name)]
         if len(matches) != 1:
             problem = "no single unit" if name is None or len(matches) else f"no unit {name}"
             hint = f"; the ids there are {', '.join(ids)}" if ids else ""
@@ -186,7 +186,7 @@ class Network:
         if isinstance(trip, tuple):
             rows, ids = self._branches_between(*trip[:2])
             if len(trip) == 3:
-                rows = rows[pick(ids, trip[2])]
+                rows = rows[match_identifier(ids, trip[2])]
         else:
             rows = np.array([trip])
             ids = []

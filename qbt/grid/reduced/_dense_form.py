@@ -1,52 +1,109 @@
-"""A grid projected with one basis for its whole state, as POD gives it."""
+"""A grid projected with one basis for its whole state, as POD gives it. It runs no faults."""
 
-from typing import TYPE_CHECKING, Any, ClassVar
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from qbt._checks import Array
 from qbt._errors import InputError
-from qbt.grid.classical._model import Event, Statics
-from qbt.grid.reduced._reduced_grid import ReducedGrid, qdeim_rows
+from qbt.grid.classical._lifted import LiftedGrid
+from qbt.grid.classical._scenario import Event
+from qbt.grid.classical._state import LIFTED, StateBlocks
+from qbt.grid.classical._swing_kernels import OneWay
+from qbt.grid.reduced._form import IDENTITY_DRIFTING, Reading, identity_drift
+from qbt.grid.reduced._grid import ReducedGrid
+from qbt.grid.reduced._saved_grid import MACHINE_SHAPES, grid_header, machine_arrays
+from qbt.linalg._qdeim import qdeim_rows
+from qbt.systems._dense import (
+    DENSE_SHAPES,
+    DenseTerm,
+    WholeBasis,
+    projected_arrays,
+)
+from qbt.systems._dense_stepper import DenseRhs, DenseStepper
 from qbt.systems._reduced import ReducedModel
+from qbt.systems._stored import Header, check_arrays, stored_equations
+from qbt.systems._tensor_kernels import DenseQuadratic
 
-if TYPE_CHECKING:
-    from qbt.grid.classical._lifted import LiftedSystem
+#: The root mean square of the full states at which a run has blown up. A diverging model oscillates
+#: ever faster, and would crawl on long before it overflows.
+_BLOWN_UP = 1e5
 
 
-class DenseGrid(ReducedGrid):
-    kind = "dense grid"
-    shapes: ClassVar[dict[str, str]] = ReducedGrid.shapes | {"sentinels": "sentinels 2 states"}
-
-    @classmethod
-    def of(cls, system: "LiftedSystem", V: Array, W: Array) -> "DenseGrid":
-        if system.faults:
-            raise InputError("POD models do not run faults: use balanced truncation")
-        if len(system.one_way()):
-            raise InputError(
-                "POD models have no governors that stand at a limit: use balanced truncation, "
-                "or leave the governors out"
-            )
-        s, c = (V[system.layout.rows(name)] for name in ("sine", "cosine"))
-        order, sides = -(-V.shape[1] // 4), 2 * system.fleet.islands
-        watched, own = qdeim_rows(np.hstack([s, c]), order), system.on_own_states(V.T).T
-        arrays = {
-            "sentinels": np.stack([s[watched], c[watched]], axis=1),
-            "valves": np.pad(system.valves()[:, : len(own)] @ own, ((0, 0), (0, sides))),
-            "one_way": np.zeros((0, V.shape[1])),
-        }
-        return cls.made(system, order, system.projected(V, W) | arrays)
-
-    def basis(self, block: int) -> tuple[Array, slice]:
-        n = len(self.fleet.bus)
-        return self.V[block * n : (block + 1) * n], slice(None)
-
-    def compiled(self, batch: int, event: Event | None = None) -> Any:
-        return ReducedModel.compiled(self, batch)
-
-    def statics(self, island: int, falling: bool, tripped: int | None) -> Statics:
+def project_dense(system: LiftedGrid, V: Array, W: Array) -> ReducedModel:
+    """The Petrov-Galerkin projection onto bases of the whole lifted state."""
+    lifting, blocks = system.lifting, system.lifting.blocks
+    if lifting.faults:
         raise InputError("POD models do not run faults: use balanced truncation")
+    if len(lifting.one_way()):
+        raise InputError(
+            "POD models have no governors that stand at a limit: use balanced truncation, "
+            "or leave the governors out"
+        )
+    order = math.ceil(V.shape[1] / LIFTED)
+    sines, cosines = V[blocks.sine], V[blocks.cosine]
+    sentinels = qdeim_rows(np.hstack([sines, cosines]), order)
+    unlifted = blocks.without_trigonometry(V.T).T
+    valves = system.dynamics.valves.rows[:, : len(unlifted)] @ unlifted
+    arrays = {
+        **projected_arrays(lifting.equations, lifting.hessian, V, W),
+        **machine_arrays(lifting),
+        "sentinels": np.stack([sines[sentinels], cosines[sentinels]], axis=1),
+        "valves": np.pad(valves, ((0, 0), (0, 2 * lifting.fleet.islands))),
+        "one_way": np.zeros((0, V.shape[1])),
+    }
+    return ReducedModel(ReducedGrid(DenseForm, grid_header(lifting, order), arrays))
 
-    def bounds(self, size: int) -> Array:
-        # A diverging model oscillates ever faster, and would crawl on long before overflow.
-        return np.full(size, 1e5 * np.sqrt(len(self.origin)))
+
+@dataclass(frozen=True, eq=False)
+class _WholeGridBasis(WholeBasis):
+    blocks: StateBlocks
+
+    def angles(self) -> Reading:
+        return Reading(self.V[self.blocks.angle], slice(None))
+
+    def speeds(self) -> Reading:
+        return Reading(self.V[self.blocks.speed], slice(None))
+
+    def whole(self, name: str) -> Array:
+        return self.V if name == "V" else self.W
+
+
+class DenseForm:
+    """The form with a dense H. It meets `GridForm`."""
+
+    kind: ClassVar[str] = "dense grid"
+    drifting: ClassVar[str] = IDENTITY_DRIFTING
+
+    def __init__(self, header: Header, arrays: Mapping[str, Array]) -> None:
+        blocks = StateBlocks.of_lifted(len(arrays["bus"]), len(arrays["origin"]))
+        self.basis = _WholeGridBasis(arrays["V"], arrays["W"], blocks)
+        self.equations = stored_equations(header, arrays, DenseTerm(arrays["H"]))
+        self._rhs = DenseRhs(self.equations, arrays["H"])
+        self._arrays = arrays
+
+    @staticmethod
+    def check(header: Header, arrays: Mapping[str, Array]) -> dict[str, int]:
+        shapes = DENSE_SHAPES | MACHINE_SHAPES | {"sentinels": "sentinels 2 states"}
+        return check_arrays(header, arrays, shapes)
+
+    def compiled(
+        self, batch: int, event: Event | None, one_way: OneWay, until_lost: bool
+    ) -> DenseQuadratic:
+        return self._rhs.compiled(batch)
+
+    def stepper_of(self, compiled: DenseQuadratic) -> DenseStepper:
+        bounds = np.full(self.basis.size, _BLOWN_UP * np.sqrt(self.basis.blocks.size))
+        return DenseStepper(rhs=self._rhs, compiled=compiled, bounds=bounds, stiff_after=math.inf)
+
+    def drift(self, X: Array) -> Array:
+        return identity_drift(self._arrays["sentinels"], X)
+
+    def nonlinear_arrays(self) -> dict[str, Array]:
+        return {"H": self._arrays["H"].reshape(self.basis.size, -1)}
+
+    def eigenvalues(self) -> Array:
+        return self._rhs.eigenvalues

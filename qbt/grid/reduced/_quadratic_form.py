@@ -2,99 +2,175 @@
 
 import functools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import scipy.linalg
 
 from qbt import _memory
 from qbt._checks import Array, frozen
-from qbt.grid.classical._model import Event
-from qbt.grid.reduced._block_grid import BlockGrid
-from qbt.grid.reduced._reduced_grid import agree, qdeim_rows
+from qbt.grid.classical._lifted import LiftedGrid
+from qbt.grid.classical._scenario import Event
+from qbt.grid.classical._state import LIFTED, StateBlocks
+from qbt.grid.classical._swing_kernels import OneWay
+from qbt.grid.reduced._block_basis import BlockBasis, check_block_arrays, fault_terms
+from qbt.grid.reduced._block_projection import adjust_steady_state, fault_arrays, linear_arrays
+from qbt.grid.reduced._form import IDENTITY_DRIFTING, identity_drift
+from qbt.grid.reduced._grid import ReducedGrid
 from qbt.grid.reduced._reduced_kernels import QuadraticSwing
-from qbt.systems._model import evaluate
+from qbt.grid.reduced._saved_grid import grid_header, saved_fleet
+from qbt.grid.reduced._watch import Watch
+from qbt.linalg._qdeim import qdeim_rows
+from qbt.systems._dense import DenseTerm
 from qbt.systems._pairs import coefficients, features, pack, project_products
-from qbt.systems._reduced import Record
+from qbt.systems._reduced import ReducedModel
+from qbt.systems._steppers import BLOWN_UP, GeneralStepper, evaluate
+from qbt.systems._stored import Header, require_agreement, stored_equations
 
-if TYPE_CHECKING:
-    from qbt.grid.classical._lifted import LiftedSystem
+
+def project_quadratic(system: LiftedGrid, V: Array, W: Array) -> ReducedModel:
+    """The Petrov-Galerkin projection of the lifted system, with V and W for each of its blocks."""
+    lifting, linear = system.lifting, system.lifting.linear
+    r = V.shape[1]
+    mW = linear.m[:, None] * W
+    MV = linear.coupling.apply(V)
+    by_sines, by_cosines = (mW.T @ part for part in linear.stiffness(V, MV))
+
+    arrays, blocks = linear_arrays(system, V, W, by_sines, LIFTED)
+    arrays["A"][blocks.sine, blocks.speed] = np.eye(r)
+    arrays["A"][blocks.speed, blocks.sine] = by_sines
+    arrays["A"][blocks.speed, blocks.cosine] = by_cosines
+    arrays |= fault_arrays(lifting, W, V)
+
+    # The force's tensor holds its antisymmetric and its symmetric part as one array.
+    antisymmetric = project_products(mW, [V], [MV.imag], -1.0)
+    symmetric = project_products(mW, [V], [MV.real])
+    arrays["force"] = antisymmetric - symmetric
+    arrays["turning"] = project_products(W, [V], [V])
+
+    watched = V[qdeim_rows(V, r)]
+    arrays["sentinels"] = np.zeros((len(watched), 2, blocks.size))
+    arrays["sentinels"][:, 0, blocks.sine] = watched
+    arrays["sentinels"][:, 1, blocks.cosine] = watched
+
+    model = ReducedGrid(QuadraticForm, grid_header(lifting, r), arrays)
+    return ReducedModel(adjust_steady_state(model, lifting))
 
 
-class QuadraticGrid(BlockGrid):
-    """`force` and `turning` are (r, r, r), as `QuadraticSwing` uses them."""
+class _StructuredTerm:
+    """The quadratic term, which is written out as a dense H only when someone asks for that."""
 
-    kind, blocks = "grid", 4
-    shapes: ClassVar[dict[str, str]] = BlockGrid.shapes | {
-        "force": "r r r",
-        "turning": "r r r",
-        "sentinels": "sentinels 2 states",
-    }
-
-    @classmethod
-    def of(cls, system: "LiftedSystem", V: Array, W: Array) -> "QuadraticGrid":
-        """The Petrov-Galerkin projection of the lifted system."""
-        r, linear = V.shape[1], system.linear
-        mW, MV = linear.m[:, None] * W, linear.coupling.apply(V)
-        by_sine, by_cosine = (mW.T @ part for part in linear.stiffness(V, MV))
-        arrays = cls.linear_arrays(system, V, W, by_sine) | cls.fault_arrays(system, W, V)
-        A, (speeds, s, c) = arrays["A"], (slice(k * r, (k + 1) * r) for k in (1, 2, 3))
-        A[s, speeds], A[speeds, s], A[speeds, c] = np.eye(r), by_sine, by_cosine
-        odd, even = project_products(mW, [V], [MV.imag], -1.0), project_products(mW, [V], [MV.real])
-        watched = V[qdeim_rows(V, r)]
-        sentinels = np.zeros((len(watched), 2, len(A)))
-        sentinels[:, 0, s] = sentinels[:, 1, c] = watched
-        arrays |= {"force": odd - even, "turning": project_products(W, [V], [V])}
-        return cls.made(system, r, arrays | {"sentinels": sentinels}).settled(system)
-
-    @classmethod
-    def check(cls, record: Record, arrays: Mapping[str, Array]) -> dict[str, int]:
-        sizes = super().check(record, arrays)
-        agree(sizes["extended"] == sizes["r"] + 1, sizes["2"] == 2, sizes["sentinels"])
-        return sizes
+    def __init__(self, force: Array, turning: Array, blocks: StateBlocks) -> None:
+        self._force = force
+        self._turning = turning
+        self._blocks = blocks
 
     @functools.cached_property
     def H(self) -> Array:
-        r, force, turning = self.order, self.arrays["force"], self.arrays["turning"]
-        _memory.require(len(self.A) ** 3, "the dense H", "use rhs and simulate, or lower the order")
-        even, odd = (force + force.swapaxes(1, 2)) / 2, (force - force.swapaxes(1, 2)) / 2
-        H, (w, s, c) = np.zeros((len(self.A),) * 3), (slice(k * r, (k + 1) * r) for k in (1, 2, 3))
+        blocks = self._blocks
+        _memory.require(blocks.size**3, "the dense H", "use rhs and simulate, or lower the order")
+        even = (self._force + self._force.swapaxes(1, 2)) / 2
+        odd = (self._force - self._force.swapaxes(1, 2)) / 2
+        w, s, c = blocks.speed, blocks.sine, blocks.cosine
+        H = np.zeros((blocks.size,) * 3)
         H[w, s, s] = H[w, c, c] = even
-        H[w, c, s], H[w, s, c] = odd, -odd
-        H[s, w, c] = H[s, c, w] = turning / 2
-        H[c, w, s] = H[c, s, w] = -turning / 2
-        return frozen(H.reshape(len(H), -1))
+        H[w, c, s] = odd
+        H[w, s, c] = -odd
+        H[s, w, c] = H[s, c, w] = self._turning / 2
+        H[c, w, s] = H[c, s, w] = -self._turning / 2
+        return frozen(H.reshape(blocks.size, -1))
 
-    def pack(self) -> tuple[Array, ...]:
-        r = self.order
-        speeds, g = slice(r, 2 * r), slice(4 * r, None)
-        parts = self.arrays["force"].reshape(r, -1), self.A[speeds, r:], self.B[speeds]
-        force = coefficients(*parts, self.constant[speeds, None])
-        governing = coefficients(self.A[g, speeds], self.A[g, g])
-        return force, coefficients(pack(self.arrays["turning"]) / 2), governing
+    def value(self, x: Array) -> Array:
+        return DenseTerm(self.H).value(x)
 
-    def compiled(self, batch: int, event: Event | None = None) -> QuadraticSwing:
-        (force, turning, governing), r = self.coefficients, self.order
+    def jacobian(self, x: Array) -> Array:
+        return DenseTerm(self.H).jacobian(x)
+
+
+class QuadraticForm:
+    """The paper's reduced model. It meets `GridForm`.
+
+    Its arrays "force" and "turning" have the shape (r, r, r), as `QuadraticSwing` uses them.
+    """
+
+    kind: ClassVar[str] = "grid"
+    drifting: ClassVar[str] = IDENTITY_DRIFTING
+
+    def __init__(self, header: Header, arrays: Mapping[str, Array]) -> None:
+        self.basis = BlockBasis(arrays)
+        self._header = header
+        self._arrays = arrays
+        self._blocks = blocks = self.basis.reduced
+        self._term = _StructuredTerm(arrays["force"], arrays["turning"], blocks)
+        self.equations = stored_equations(header, arrays, self._term, self._rhs)
+
+        A, speeds, governors = arrays["A"], blocks.speed, blocks.governor
+        self._force = coefficients(
+            arrays["force"].reshape(header.order, -1),
+            A[speeds, speeds.start :],
+            arrays["B"][speeds],
+            arrays["constant"][speeds, None],
+        )
+        self._turning = coefficients(pack(arrays["turning"]) / 2)
+        self._governing = coefficients(A[governors, speeds], A[governors, governors])
+
+    @staticmethod
+    def check(header: Header, arrays: Mapping[str, Array]) -> dict[str, int]:
+        shapes = {"force": "r r r", "turning": "r r r", "sentinels": "sentinels 2 states"}
+        sizes = check_block_arrays(header, arrays, LIFTED, shapes)
+        require_agreement(sizes["extended"] == sizes["r"] + 1, sizes["2"] == 2, sizes["sentinels"])
+        return sizes
+
+    def compiled(
+        self, batch: int, event: Event | None, one_way: OneWay, until_lost: bool
+    ) -> QuadraticSwing:
+        r, governing = self._blocks.oscillators, self._governing
+        p, q = fault_terms(self._arrays, event)
         return QuadraticSwing(
-            force, turning, -self.constant[:r], *self.terms(event),
-            (governing, features(batch, governing), np.empty((batch, len(governing)))),
-            self.one_way(event), features(batch, force), features(2 * batch, turning),
-            np.empty((batch, r)), np.empty((2 * batch, r)), np.empty((3, 2 * r + 2)),
-        )  # fmt: skip
+            force=self._force,
+            turning=self._turning,
+            steady=-self._arrays["constant"][self._blocks.angle],
+            p=p,
+            q=q,
+            governing=(governing, features(batch, governing), np.empty((batch, len(governing)))),
+            one_way=one_way,
+            features=features(batch, self._force),
+            pairs=features(2 * batch, self._turning),
+            forces=np.empty((batch, r)),
+            turns=np.empty((2 * batch, r)),
+            work=np.empty((3, 2 * r + 2)),
+        )
 
-    def rate(self, x: Array, u: Array) -> Array:
-        return evaluate(self.compiled(1), x, u)
+    def stepper_of(self, compiled: QuadraticSwing) -> GeneralStepper:
+        return GeneralStepper.of_kernel(compiled, self.equations.jacobian, self._bounds)
+
+    def drift(self, X: Array) -> Array:
+        return identity_drift(self._arrays["sentinels"], X)
+
+    def nonlinear_arrays(self) -> dict[str, Array]:
+        return {"H": self._term.H}
 
     def eigenvalues(self) -> Array:
-        core = np.r_[self.order : 3 * self.order, 4 * self.order : len(self.A)]
-        return scipy.linalg.eigvals(self.A[np.ix_(core, core)])
+        blocks = self._blocks
+        core = np.r_[blocks.speed, blocks.sine, blocks.governor]
+        return scipy.linalg.eigvals(self._arrays["A"][np.ix_(core, core)])
 
     @functools.cached_property
-    def _reach(self) -> Array:
-        return abs(self.arrays["W"]).sum(axis=0)
-
-    def bounds(self, size: int) -> Array:
-        """A true s or c has coordinates of at most twice `_reach`: ten times that is a blow-up."""
-        bounds = np.full(size, 1e100)
-        bounds[2 * self.order : 4 * self.order] = np.tile(20 * self._reach, 2)
+    def _bounds(self) -> Array:
+        """A true s or c − 1 is at most 2 in size. Ten times its projection is a blow-up."""
+        reach = 2 * abs(self._arrays["W"]).sum(axis=0)
+        bounds = np.full(self._blocks.size, BLOWN_UP)
+        bounds[self._blocks.sine] = 10 * reach
+        bounds[self._blocks.cosine] = 10 * reach
         return bounds
+
+    @functools.cached_property
+    def _one_way(self) -> OneWay:
+        """The governors at a limit, with no event."""
+        responses = self._arrays["one_way"].copy()
+        watch = Watch(saved_fleet(self._header, self._arrays), self.basis)
+        centres = watch.centre_speeds(None) if len(responses) else responses
+        return OneWay(centres, responses)
+
+    def _rhs(self, x: Array, u: Array) -> Array:
+        return evaluate(self.compiled(1, None, self._one_way, False), x, u)

@@ -17,7 +17,7 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt._jit import kernel
-from qbt.grid.classical._swing_kernels import OneWay, respond_one_way, rest_of_phasors
+from qbt.grid.classical._swing_kernels import OneWay, phasor_remainders, respond_one_way
 from qbt.linalg._dense_kernels import multiply
 from qbt.simulation._runge_kutta_kernels import derivative_of
 from qbt.systems._tensor_kernels import doubled
@@ -268,7 +268,7 @@ def _sampled_rhs(model: SampledSwing, X: Array, U: Array, out: Array) -> None:
 
     # The second gives MUρ.
     for member in range(batch):
-        rest_of_phasors(linear[member, :n], rho[2 * member], rho[2 * member + 1])
+        phasor_remainders(linear[member, :n], rho[2 * member], rho[2 * member + 1])
     multiply(rho[: 2 * batch], by_rho, coupled[: 2 * batch])
 
     # The third gives ω′.

@@ -1,161 +1,213 @@
-"""The reduced grid in sampled form: 2r states, and the nonlinear force from a few oscillators."""
+"""The reduced grid in sampled form: 2r states, and the nonlinear force from a few oscillators.
+
+It reads x″ = the exact linear part + "remainder" · (Re ρ, Im ρ, h), at the sampled oscillators.
+There the angles against the centre are a = "angles" x, and ζ = exp(ia) − 1 = ia + ρ. The power is
+h = Re(conj(ζ) Mζ), where Mζ ≈ i "by_angles" x + "by_rest" ρ. The arrays "check_angles" and
+"check_rest" give a, and the fit of ρ, at a few oscillators that are not sampled: the *sentinels*.
+"""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, ClassVar
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
+import scipy.linalg
 
 from qbt._checks import Array
-from qbt._errors import InputError
-from qbt.grid.classical._model import Event, lifted_state
+from qbt.grid.classical._lifted import LiftedGrid
+from qbt.grid.classical._scenario import Event
+from qbt.grid.classical._state import TRIGONOMETRIC, StateBlocks
+from qbt.grid.classical._swing_kernels import OneWay
 from qbt.grid.network._fleet import OUT_OF_STEP
-from qbt.grid.reduced import _sampling, _training
-from qbt.grid.reduced._block_grid import BlockGrid
-from qbt.grid.reduced._reduced_grid import agree
+from qbt.grid.reduced import _sampling
+from qbt.grid.reduced._block_basis import BlockBasis, check_block_arrays, fault_terms
+from qbt.grid.reduced._block_projection import adjust_steady_state, fault_arrays, linear_arrays
+from qbt.grid.reduced._grid import ReducedGrid
 from qbt.grid.reduced._reduced_kernels import SampledSwing
+from qbt.grid.reduced._saved_grid import grid_header
+from qbt.grid.reduced._training import Trainer
 from qbt.systems._pairs import coefficients, features
-from qbt.systems._reduced import Record
+from qbt.systems._reduced import ReducedModel
+from qbt.systems._steppers import GeneralStepper
+from qbt.systems._stored import Header, require_agreement, stored_equations
 
-if TYPE_CHECKING:
-    from qbt.grid.classical._lifted import LiftedSystem
+#: The training states for each sampled oscillator: four for each unknown of the least squares.
+_TRAINING_STATES = 12
 
-_STATES = 12  # training states for each sampled oscillator
-_BLOWN_UP = 30.0  # rad; the fit means nothing out there, and the run would crawl on
+#: A sampled angle, in rad, at which a run has blown up. The fit means nothing out there, and the
+#: run would crawl on.
+_BLOWN_UP_ANGLE = 30.0
+
+#: The bound on all states, for a model that samples every oscillator and so has no such angle.
+_BLOWN_UP_STATE = 1e12
+
+#: A sampled angle that is safely out of step, at which a run for a clearing time is frozen.
+_LOST_ANGLE = 1.5 * OUT_OF_STEP
+
+_NONLINEAR_ARRAYS = "angles", "by_angles", "by_rest", "remainder"
 
 
-class SampledGrid(BlockGrid):
-    """x″ = the exact linear part + `remainder` · (Re ρ, Im ρ, h), at the sampled oscillators.
+def project_sampled(system: LiftedGrid, V: Array, W: Array) -> ReducedModel:
+    """Project the linear part exactly, and fit the rest."""
+    return ReducedModel(fit_sampled(system, V, W))
 
-    There the angles against the centre are a = `angles` x, with ζ = exp(ia) − 1 = ia + ρ, and
-    h = Re(conj(ζ) Mζ), where Mζ ≈ i `by_angles` x + `by_rest` ρ. `check_angles` and `check_rest`
-    give a, and the fit of ρ, at oscillators that are not sampled.
+
+def fit_sampled(
+    system: LiftedGrid,
+    V: Array,
+    W: Array,
+    effort: float = 1.0,
+    suffices: Callable[[ReducedGrid], bool] | None = None,
+) -> ReducedGrid:
+    """Fit in two rounds: a rough fit on linear runs gives the nonlinear runs for the final one.
+
+    `effort` scales the number of training states. The rough fit is kept if it `suffices`.
     """
+    lifting, linear = system.lifting, system.lifting.linear
+    n, r = V.shape
+    relative = lifting.fleet.relative(V)
+    MV = linear.coupling.apply(relative)
+    stiffness = (linear.m[:, None] * W).T @ linear.stiffness(relative, MV)[0]
+    arrays, blocks = linear_arrays(system, V, W, stiffness, TRIGONOMETRIC)
+    arrays["A"][blocks.speed, blocks.angle] = stiffness
 
-    kind, blocks, drifting = "sampled grid", 2, "oscillators that are not sampled are mispredicted"
-    shapes: ClassVar[dict[str, str]] = BlockGrid.shapes | {
-        "angles": "samples r",
-        "by_angles": "samples r",
-        "by_rest": "samples samples",
-        "remainder": "r features",
-        "check_angles": "sentinels r",
-        "check_rest": "sentinels samples",
-    }
-    complex_arrays = (*BlockGrid.complex_arrays, "by_angles", "by_rest")
+    def fitted(states: Array, count: int) -> ReducedGrid:
+        nonlinear, interpolant = _sampling.fit(linear, relative, MV, W, states, count)
+        faults = fault_arrays(lifting, W, np.hstack([relative, interpolant]))
+        return ReducedGrid(SampledForm, grid_header(lifting, r), arrays | nonlinear | faults)
 
-    @classmethod
-    def of(
-        cls,
-        system: "LiftedSystem",
-        V: Array,
-        W: Array,
-        effort: float = 1.0,
-        suffices: Callable[["SampledGrid"], bool] | None = None,
-    ) -> "SampledGrid":
-        """A rough fit on linear runs gives the nonlinear runs on which the final fit trains.
+    count = _sampling.sample_count(n, r)
+    if count == n:
+        return adjust_steady_state(fitted(np.zeros((0, r)), count), lifting)
 
-        `effort` scales the number of training states. The rough fit is kept if it `suffices`.
-        """
-        r, linear, relative = V.shape[1], system.linear, system.fleet.relative(V)
-        MV = linear.coupling.apply(relative)
-        K = (linear.m[:, None] * W).T @ linear.stiffness(relative, MV)[0]
-        arrays = cls.linear_arrays(system, V, W, K)
-        arrays["A"][r : 2 * r, :r] = K
+    swings = slice(blocks.speed.stop)
+    trainer = Trainer(lifting, relative, W, arrays["A"][swings, swings])
+    states = round(effort * _TRAINING_STATES * count)
+    rough = fitted(trainer.linear(states // 4), count // 2)
+    if suffices and lifting.in_equilibrium and suffices(rough):
+        return rough
+    return adjust_steady_state(fitted(trainer.nonlinear(rough.dynamics, states), count), lifting)
 
-        def fitted(states: Array, count: int) -> SampledGrid:
-            found, U = _sampling.fit(system, relative, MV, W, states, count)
-            faults = cls.fault_arrays(system, W, np.hstack([relative, U]))
-            return cls.made(system, r, arrays | found | faults)
 
-        trainer = _training.Trainer(system, relative, W, arrays["A"][: 2 * r, : 2 * r])
-        count = _sampling.sample_count(len(V), r)
-        if count == len(V):
-            return fitted(np.zeros((0, r)), count).settled(system)
-        states = round(effort * _STATES * count)
-        rough = fitted(trainer.linear(states // 4), count // 2)
-        if suffices and system.in_equilibrium and suffices(rough):
-            return rough
-        return fitted(trainer.nonlinear(rough, states), count).settled(system)
+@dataclass(frozen=True, eq=False)
+class _SampledTerm:
+    """The whole nonlinear part, in plain NumPy."""
 
-    @classmethod
-    def check(cls, record: Record, arrays: Mapping[str, Array]) -> dict[str, int]:
-        sizes = super().check(record, arrays)
-        r, samples = sizes["r"], sizes["samples"]
-        agree(sizes["extended"] == 1 + r + samples, sizes["features"] == 3 * samples, samples)
-        return sizes
+    arrays: Mapping[str, Array]
+    blocks: StateBlocks
 
-    @property
-    def H(self) -> Array:
-        raise InputError('the sampled form is not quadratic, so it has no H: use form="quadratic"')
-
-    def nonlinear_arrays(self) -> dict[str, Array]:
-        return {name: self.arrays[name] for name in ("angles", "by_angles", "by_rest", "remainder")}
-
-    def pack(self) -> tuple[Array, ...]:
-        r, (a, MV, MU) = self.order, (self.arrays[k] for k in ("angles", "by_angles", "by_rest"))
-        speeds, g = slice(r, 2 * r), slice(2 * r, None)
-        parts = (
-            self.arrays["remainder"],
-            self.A[speeds],
-            self.B[speeds],
-            self.constant[speeds, None],
-        )
-        return (
-            coefficients(np.vstack([a, MV.real, MV.imag])),
-            coefficients(np.vstack([MU.real, MU.imag])),
-            coefficients(*parts),
-            coefficients(self.A[g, r:]),
-        )
-
-    def compiled(self, batch: int, event: Event | None = None) -> SampledSwing:
-        (first, second, force, governing), r = self.coefficients, self.order
-        return SampledSwing(
-            (first, features(batch, first), np.empty((batch, len(first)))),
-            (second, features(2 * batch, second), np.empty((2 * batch, len(second)))),
-            (force, features(batch, force), np.empty((batch, r))),
-            (governing, features(batch, governing), np.empty((batch, len(governing)))),
-            -self.constant[:r], *self.terms(event), self.one_way(event),
-            (_BLOWN_UP if len(self.arrays["check_angles"]) else np.inf, np.nan),
-            np.zeros((4, 2 * r + len(second) + 2)),
-        )  # fmt: skip
-
-    def until_lost(self, event: Event | None) -> SampledSwing:
-        return self.compiled(1, event)._replace(limit=(1.5 * OUT_OF_STEP, 0.0))
-
-    def _sampled(self, x: Array) -> tuple[Array, Array, Array]:
-        """ζ, ρ and Mζ."""
-        a = self.arrays["angles"] @ x[: self.order]
-        zeta = np.expm1(1j * a)
-        linear = 1j * self.arrays["by_angles"] @ x[: self.order]
-        return zeta, zeta - 1j * a, linear + self.arrays["by_rest"] @ (zeta - 1j * a)
-
-    def _on_speeds(self, rho: Array, h: Array) -> Array:
-        out = np.zeros((len(self.A), *h.shape[1:]))
-        out[self.basis(1)[1]] = self.arrays["remainder"] @ np.concatenate([rho.real, rho.imag, h])
-        return out
-
-    def quadratic(self, x: Array) -> Array:
-        """The whole nonlinear part."""
-        zeta, rho, coupled = self._sampled(x)
+    def value(self, x: Array) -> Array:
+        zeta, rho, coupled = self._phasors(x)
         return self._on_speeds(rho, (zeta.conj() * coupled).real)
 
-    def quadratic_jacobian(self, x: Array) -> Array:
-        (zeta, _, coupled), a = self._sampled(x), self.arrays["angles"]
-        rho = 1j * zeta[:, None] * a
-        moved = 1j * self.arrays["by_angles"] + self.arrays["by_rest"] @ rho
-        h = ((rho + 1j * a).conj() * coupled[:, None] + zeta.conj()[:, None] * moved).real
-        return np.pad(self._on_speeds(rho, h), ((0, 0), (0, len(x) - self.order)))
+    def jacobian(self, x: Array) -> Array:
+        zeta, _, coupled = self._phasors(x)
+        d_angles = self.arrays["angles"]
+        d_rho = 1j * zeta[:, None] * d_angles
+        d_zeta = d_rho + 1j * d_angles
+        d_coupled = 1j * self.arrays["by_angles"] + self.arrays["by_rest"] @ d_rho
+        d_power = (d_zeta.conj() * coupled[:, None] + zeta.conj()[:, None] * d_coupled).real
+        jacobian = np.zeros((self.blocks.size, self.blocks.size))
+        jacobian[:, self.blocks.angle] = self._on_speeds(d_rho, d_power)
+        return jacobian
 
-    def expand(self, X: Array) -> Array:
-        n = len(self.fleet.bus)
-        return lifted_state(*np.split(super().expand(X), [n, 2 * n]))
+    def _phasors(self, x: Array) -> tuple[Array, Array, Array]:
+        """ζ, ρ and Mζ."""
+        reduced_angles = x[self.blocks.angle]
+        angles = self.arrays["angles"] @ reduced_angles
+        zeta = np.expm1(1j * angles)
+        rho = zeta - 1j * angles
+        coupled = 1j * self.arrays["by_angles"] @ reduced_angles + self.arrays["by_rest"] @ rho
+        return zeta, rho, coupled
+
+    def _on_speeds(self, rho: Array, power: Array) -> Array:
+        rhs = np.zeros((self.blocks.size, *power.shape[1:]))
+        sampled = np.concatenate([rho.real, rho.imag, power])
+        rhs[self.blocks.speed] = self.arrays["remainder"] @ sampled
+        return rhs
+
+
+class SampledForm:
+    """The sampled form. It meets `GridForm`."""
+
+    kind: ClassVar[str] = "sampled grid"
+    drifting: ClassVar[str] = "oscillators that are not sampled are mispredicted"
+
+    def __init__(self, header: Header, arrays: Mapping[str, Array]) -> None:
+        self.basis = BlockBasis(arrays)
+        self._arrays = arrays
+        self._blocks = blocks = self.basis.reduced
+        self.equations = stored_equations(header, arrays, _SampledTerm(arrays, blocks))
+
+        A, speeds = arrays["A"], blocks.speed
+        by_angles, by_rest = arrays["by_angles"], arrays["by_rest"]
+        self._first = coefficients(np.vstack([arrays["angles"], by_angles.real, by_angles.imag]))
+        self._second = coefficients(np.vstack([by_rest.real, by_rest.imag]))
+        self._force = coefficients(
+            arrays["remainder"], A[speeds], arrays["B"][speeds], arrays["constant"][speeds, None]
+        )
+        self._governing = coefficients(A[blocks.governor, speeds.start :])
+
+    @staticmethod
+    def check(header: Header, arrays: Mapping[str, Array]) -> dict[str, int]:
+        shapes = {
+            "angles": "samples r",
+            "by_angles": "samples r",
+            "by_rest": "samples samples",
+            "remainder": "r features",
+            "check_angles": "sentinels r",
+            "check_rest": "sentinels samples",
+        }
+        sizes = check_block_arrays(header, arrays, TRIGONOMETRIC, shapes, ("by_angles", "by_rest"))
+        require_agreement(
+            sizes["samples"] > 0,
+            sizes["extended"] == 1 + sizes["r"] + sizes["samples"],
+            sizes["features"] == 3 * sizes["samples"],
+        )
+        return sizes
+
+    def compiled(
+        self, batch: int, event: Event | None, one_way: OneWay, until_lost: bool
+    ) -> SampledSwing:
+        def product(matrix: Array, rows: int) -> tuple[Array, Array, Array]:
+            return matrix, features(rows, matrix), np.empty((rows, len(matrix)))
+
+        # Beyond this sampled angle, every state's derivative takes this value.
+        if until_lost:
+            limit = _LOST_ANGLE, 0.0
+        else:
+            limit = _BLOWN_UP_ANGLE if len(self._arrays["check_angles"]) else np.inf, np.nan
+        p, q = fault_terms(self._arrays, event)
+        return SampledSwing(
+            first=product(self._first, batch),
+            second=product(self._second, 2 * batch),
+            force=product(self._force, batch),
+            governing=product(self._governing, batch),
+            steady=-self._arrays["constant"][self._blocks.angle],
+            p=p,
+            q=q,
+            one_way=one_way,
+            limit=limit,
+            work=np.zeros((4, 2 * self._blocks.oscillators + len(self._second) + 2)),
+        )
+
+    def stepper_of(self, compiled: SampledSwing) -> GeneralStepper:
+        bounds = np.full(self._blocks.size, _BLOWN_UP_STATE)
+        return GeneralStepper.of_kernel(compiled, self.equations.jacobian, bounds)
 
     def drift(self, X: Array) -> Array:
         """Twice the largest error of the fitted z at the sentinels: comparable to s² + c² − 1."""
-        a, b = (self.arrays[k] @ X[..., : self.order, :] for k in ("angles", "check_angles"))
-        (real, imag), (wanted_real, wanted_imag) = _sampling.rest(a), _sampling.rest(b)
-        U = self.arrays["check_rest"]
-        squares = (U @ real - wanted_real) ** 2 + (U @ imag - wanted_imag) ** 2
+        reduced_angles = X[..., self._blocks.angle, :]
+        real, imag = _sampling.remainder_parts(self._arrays["angles"] @ reduced_angles)
+        true_real, true_imag = _sampling.remainder_parts(
+            self._arrays["check_angles"] @ reduced_angles
+        )
+        interpolant = self._arrays["check_rest"]
+        squares = (interpolant @ real - true_real) ** 2 + (interpolant @ imag - true_imag) ** 2
         return 2 * np.sqrt(squares.max(axis=-2, initial=0))
 
-    def bounds(self, size: int) -> Array:
-        return np.full(size, 1e12)
+    def nonlinear_arrays(self) -> dict[str, Array]:
+        return {name: self._arrays[name] for name in _NONLINEAR_ARRAYS}
+
+    def eigenvalues(self) -> Array:
+        return scipy.linalg.eigvals(self._arrays["A"])

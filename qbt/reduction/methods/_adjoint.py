@@ -57,7 +57,9 @@ class Adjoint:
             G[:, step] = self._apply_nonlinear_part(adjoint, x, u)
             norms[step] = np.linalg.norm(adjoint, axis=0)
             if not norms[step].max() < _OVERFLOW:  # This also catches NaN.
-                raise ConvergenceError("the adjoint of a training run overflows; use shorter runs")
+                raise ConvergenceError(
+                    "the adjoint of a training run overflows", advice="use shorter runs"
+                )
         if norms.any():
             G *= _sample_weights(norms)
         return G.reshape(n, -1)

@@ -28,7 +28,7 @@ class Pod:
         from qbt.linalg import _pymor  # Importing pyMOR is slow, so it waits until it is needed.
 
         report("snapshots", 0, 1)
-        modes, singular_values = _pymor.proper_modes(_snapshots(system, options.get("training")))
+        modes, singular_values = _pymor.pod_modes(_snapshots(system, options.get("training")))
         report("snapshots", 1, 1)
         states_per_order = system.layout.copies
 

@@ -7,6 +7,8 @@ import pytest
 
 import qbt
 from benchmarks import study
+from qbt.systems._model import core_of
+from qbt.systems._steppers import evaluate
 from tests.grids import relative
 from tests.raw_files import public_folder
 
@@ -55,9 +57,8 @@ def test_one_machine_follows_the_trace_of_psse():
     angle = system.simulate(np.append(1, t), fault=fault).outputs[0, 1:]
     assert abs(np.rad2deg(angle + model.equilibrium[1]) - wanted)[t < 3.9].max() < 0.05
 
-    from qbt.systems._model import evaluate
-
-    compiled, x, before, stepped = system.compiled(1, system.event(fault)), np.zeros(4), None, []
+    full = core_of(system).dynamics
+    compiled, x, before, stepped = full.compiled(1, full.event(fault)), np.zeros(4), None, []
     for _ in t:
         rate = evaluate(compiled, x, np.array([0.0, 1, 1]))
         x, before = x + 0.005 * (rate if before is None else 1.5 * rate - 0.5 * before), rate

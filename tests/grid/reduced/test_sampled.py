@@ -99,7 +99,7 @@ def test_the_tolerance_holds_for_each_output(tmp_path):
 
 
 def test_where_only_the_pooled_error_is_met_the_worst_output_is_named(monkeypatch):
-    from qbt.grid.classical._lifted import FORMS
+    from qbt.grid.reduced._forms import FORMS
 
     monkeypatch.setitem(FORMS, "quadratic", type(FORMS["lifted"])(FORMS["lifted"].project, 12))
     outputs = ["mean_angle", "relative_angle:10"]

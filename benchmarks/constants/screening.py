@@ -1,0 +1,56 @@
+"""Repeat the fits behind a screening's choice of model.
+
+    python -m benchmarks.constants.screening [--case CASE] [--model MODEL] [--faults N]
+
+For each fault it prints the error of the local model's clearing time beside the angle that the
+model neglects. The limit on that angle must lie below those of all wrong results. Then it compares
+the two estimates of cost with the clock: they should give about the same time for a unit of work.
+"""
+
+import argparse
+import time
+import warnings
+
+import numpy as np
+
+import qbt
+from benchmarks import study
+from qbt._threads import serial_blas
+from qbt.grid._lift import screened
+from qbt.grid.network._faults import stages
+from qbt.security._clearing import HORIZON, LONGEST, search
+from qbt.security._screening import _ORDER, _SEARCH
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--case", default="case1354pegase")
+    parser.add_argument("--model", default="sm")
+    parser.add_argument("--faults", type=int, default=40)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", qbt.QbtWarning)
+    grid = study.grid(options.case, options.model)
+    models = screened(grid)
+
+    seconds = []
+    for bus in study.sample_faults(grid, options.faults):
+        fault = qbt.Fault(bus)
+        start = time.perf_counter()
+        with serial_blas():
+            model = models.local.build([fault], _ORDER)
+        found = search(model, fault, LONGEST, HORIZON)
+        middle = time.perf_counter()
+        wanted = search(models.full, fault, LONGEST, HORIZON)
+        seconds.append((middle - start, time.perf_counter() - middle))
+        if found.after is not None:
+            pairs = (found.before, ~stages(fault)), (found.after, stages(fault))
+            angle = max(models.local.neglected(model, fault, X, acting) for X, acting in pairs)
+            print(f"bus {bus}: {found.seconds} s for {wanted.seconds} s, neglects {angle:.3f} rad")
+
+    local, full = np.median(seconds, axis=0)
+    print(f"local models: {1e9 * local / models.local.build_cost():.2f} ns for a unit of work")
+    print(f"full model: {1e9 * full / (_SEARCH * models.local.full_run_cost()):.2f} ns")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,117 @@
+"""The reduced model with a dense quadratic term, which any system can be projected to."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qbt._checks import Array
+from qbt.systems._dense_stepper import DenseRhs, dense_stepper
+from qbt.systems._equations import Equations
+from qbt.systems._hessian import Hessian
+from qbt.systems._simulate import Simulator
+from qbt.systems._stored import (
+    COMMON_SHAPES,
+    Header,
+    check_arrays,
+    read_only,
+    reference_arrays,
+    stored_equations,
+)
+
+DENSE_SHAPES = COMMON_SHAPES | {
+    "H": "states states states",
+    "N": "bilinear states states",
+    "V": "full states",
+    "W": "full states",
+}
+
+
+def projected_arrays(
+    equations: Equations, hessian: Hessian, V: Array, W: Array
+) -> dict[str, Array]:
+    """The Petrov-Galerkin projection of a full model, for bases with WᵀV = I."""
+    r = V.shape[1]
+    test = np.ascontiguousarray(equations.solve_mass(W, transpose=True))
+    return {
+        "A": test.T @ (equations.A @ V),
+        "H": np.asarray(hessian.project(test, V), dtype=float).reshape(r, r, r),
+        "B": test.T @ equations.B,
+        "C": equations.C @ V,
+        "N": np.reshape([test.T @ (N @ V) for N in equations.N], (-1, r, r)),
+        "constant": test.T @ equations.constant,
+        **reference_arrays(equations, V, W),
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class DenseTerm:
+    """H(x⊗x) for a symmetric H that is stored in full."""
+
+    H: Array
+
+    def value(self, x: Array) -> Array:
+        return self.jacobian(x) @ x / 2
+
+    def jacobian(self, x: Array) -> Array:
+        return 2 * (self.H.reshape(-1, len(x)) @ x).reshape(len(x), -1)
+
+
+@dataclass(frozen=True, eq=False)
+class WholeBasis:
+    """One pair of bases for the whole state: x ≈ V x̂, and x̂ = Wᵀ x."""
+
+    V: Array
+    W: Array
+
+    @property
+    def size(self) -> int:
+        return self.V.shape[1]
+
+    def restrict(self, x: Array) -> Array:
+        return self.W.T @ x
+
+    def expand(self, X: Array) -> Array:
+        return self.V @ X
+
+
+class DenseModel:
+    """The core of a reduced general system."""
+
+    kind = "dense"
+
+    def __init__(self, header: Header, arrays: Mapping[str, Array]) -> None:
+        self.header = header
+        self.arrays = read_only(arrays)
+        self.equations = stored_equations(header, self.arrays, DenseTerm(self.arrays["H"]))
+        self.rhs = DenseRhs(self.equations, self.arrays["H"])
+        self.simulate = Simulator(
+            equations=self.equations,
+            coordinates=WholeBasis(self.arrays["V"], self.arrays["W"]),
+            stepper=functools.partial(dense_stepper, self.rhs),
+            diagnose_duration=header.diagnose_duration,
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DenseModel, (self.header, self.arrays)
+
+    @classmethod
+    def checked(cls, header: Header, arrays: Mapping[str, Array]) -> "DenseModel":
+        """The model from data that may be damaged."""
+        check_arrays(header, arrays, DENSE_SHAPES)
+        return cls(header, arrays)
+
+    def with_data(self, header: Header, arrays: Mapping[str, Array]) -> "DenseModel":
+        return DenseModel(header, arrays)
+
+    def whole_basis(self, name: str) -> Array:
+        return self.arrays[name]
+
+    def nonlinear_arrays(self) -> dict[str, Array]:
+        H = self.arrays["H"]
+        return {"H": H.reshape(len(H), -1)}
+
+    def eigenvalues(self) -> Array:
+        return self.rhs.eigenvalues
