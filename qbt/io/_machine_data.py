@@ -23,6 +23,16 @@ class GovernorRecord:
     values: tuple[float, ...]
     base_mva: float
     place: str  # where the record was given, for messages
+    base_load: int = 0  # the RAW file's flag BASLOD: 0 is free, 1 may only go down, 2 is fixed
+
+
+@dataclass(frozen=True)
+class DeviceRecord:
+    """A DYR record of a generator: its machine, exciter, stabilizer, governor or other device."""
+
+    model: str  # in upper case
+    cells: tuple[str, ...]  # the values after the identifier, as they were written
+    place: str  # the file and line, for messages
 
 
 @dataclass(frozen=True)
@@ -63,6 +73,14 @@ class Machines:
         The models of the netted generators.
     detailed
         How many detailed machines were simplified to classical ones.
+    devices
+        All DYR records of each generator in service that has any, by row, in the file's order.
+    step_up
+        The impedance of a step-up transformer that the network does not show, or zero. It lies on
+        the machine's side of the turns ratio, so the bus sees `step_up * ratio**2`. That much is
+        already part of `resistance` and `reactance`.
+    ratio
+        That transformer's turns ratio, the bus's voltage over the machine's at no load, or 1.
     """
 
     reactance: Array
@@ -72,10 +90,13 @@ class Machines:
     rating: Array
     netted: Array
     infinite: Array
+    step_up: Array
+    ratio: Array
     governors: dict[int, GovernorRecord] = field(default_factory=dict)
     unused: tuple[Tally, ...] = ()
     netted_models: tuple[Tally, ...] = ()
     detailed: int = 0
+    devices: dict[int, tuple[DeviceRecord, ...]] = field(default_factory=dict)
 
 
 def tally(items: Iterable[tuple[str, float]]) -> tuple[Tally, ...]:

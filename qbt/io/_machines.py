@@ -86,6 +86,8 @@ def _on_system_base(table: MachineTable, generators: CaseGenerators) -> Machines
         rating=generators.rating,
         netted=netted,
         infinite=np.zeros(count, bool),
+        step_up=np.zeros(count, complex),
+        ratio=np.ones(count),
         governors=_droop_governors(table, generators, netted),
         netted_models=tally(netted_outputs),
     )

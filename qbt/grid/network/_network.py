@@ -31,7 +31,7 @@ class Change(NamedTuple):
     tripped: int | None
 
 
-class _AddedAdmittance(NamedTuple):
+class AddedAdmittance(NamedTuple):
     """A square block that is added to the bus admittance matrix, at the indices `buses`."""
 
     buses: Array
@@ -75,11 +75,7 @@ class Network:
 
     def change(self, z0: Array, fault: Fault) -> Change:
         """Return what the fault does to the coupling of angles measured from the phasors z₀."""
-        short_circuit = []
-        if fault.bus is not None:
-            short_circuit.append(_shunt(self.bus(fault.bus), 1 / fault.impedance))
-        lasting, tripped = self._lasting_changes(fault)
-
+        short_circuit, lasting, tripped = self.added_admittances(fault)
         form = self.form.rotated(z0)
         before_clearing = self._woodbury(form, short_circuit, fault)
         after_clearing = self._woodbury(form, lasting, fault)
@@ -89,6 +85,29 @@ class Network:
         p = np.ascontiguousarray(np.vstack([term.p for term in terms]))
         q = np.ascontiguousarray(np.vstack([term.q for term in terms]))
         return Change(p, q, tripped)
+
+    def added_admittances(
+        self, fault: Fault
+    ) -> tuple[list[AddedAdmittance], list[AddedAdmittance], int | None]:
+        """Return what a fault adds to the bus admittance matrix, and the oscillator that trips.
+
+        The first list holds until the fault clears, and the second from then on. Blocks may share
+        buses, and then add up. The admittance of the tripped oscillator is in neither list.
+        """
+        short_circuit = []
+        if fault.bus is not None:
+            short_circuit.append(_shunt(self.bus(fault.bus), 1 / fault.impedance))
+        lasting, tripped = self._lasting_changes(fault)
+        if tripped is not None:
+            island = self.topology.island[self.form.at]
+            if np.sum(island == island[tripped]) == 1:
+                raise InputError("that unit is the only machine of its island, which would go dark")
+        return short_circuit, lasting, tripped
+
+    def load_admittance(self, bus: int, mva: complex) -> AddedAdmittance:
+        """Return the shunt that draws this power at the solved voltage of the bus of this index."""
+        magnitude = abs(voltages(self.case, self.topology)[bus])
+        return _shunt(bus, np.conj(mva) / (magnitude**2 * self.case.base_mva))
 
     def bus(self, number: int) -> int:
         """Return the index of a bus among those in service."""
@@ -119,14 +138,14 @@ class Network:
             deficit += fault.load[1]
         return float(deficit)
 
-    def _lasting_changes(self, fault: Fault) -> tuple[list[_AddedAdmittance], int | None]:
+    def _lasting_changes(self, fault: Fault) -> tuple[list[AddedAdmittance], int | None]:
         """Return the admittances that are added at clearing, and the oscillator that trips."""
         added = []
         if fault.trip is not None:
             added.append(self._outage(fault.trip))
         if fault.load is not None:
             bus, megawatts = fault.load
-            added.append(self._load(self.bus(bus), megawatts))
+            added.append(self.load_admittance(self.bus(bus), megawatts))
         if fault.generator is None:
             return added, None
         unit = self.unit(*fault.generator)
@@ -134,11 +153,11 @@ class Network:
             return added, int(self.oscillator[unit])
         # A netted unit is a negative load, so its loss is a step of load.
         power = complex(*self.case.gen[self.topology.gens[unit], [c.PG, c.QG]])
-        added.append(self._load(self.topology.gen_at[unit], power))
+        added.append(self.load_admittance(self.topology.gen_at[unit], power))
         return added, None
 
     def _woodbury(
-        self, form: NetworkForm, added: list[_AddedAdmittance], fault: Fault
+        self, form: NetworkForm, added: list[AddedAdmittance], fault: Fault
     ) -> _RankOneTerms:
         """Return the change of the coupling when admittances are added, by Woodbury's identity.
 
@@ -165,9 +184,6 @@ class Network:
 
         The oscillator keeps its own row, so it goes on swinging, but no other one feels it.
         """
-        island = self.topology.island[form.at]
-        if np.sum(island == island[k]) == 1:
-            raise InputError("that unit is the only machine of its island, which would go dark")
         p, q = earlier
         e_k = np.eye(len(form.at), 1, -k)
         diagonal = self.own[k] * e_k[:, 0]
@@ -175,11 +191,6 @@ class Network:
         row = form.apply(e_k, transpose=True)[:, 0] + p[:, k] @ q + diagonal
         column[k] = 0
         return _RankOneTerms(-column[None] / row[k], row[None])
-
-    def _load(self, bus: int, power: complex) -> _AddedAdmittance:
-        """Return the shunt that draws this power, in MVA, at the bus's solved voltage."""
-        magnitude = abs(voltages(self.case, self.topology)[bus])
-        return _shunt(bus, np.conj(power) / (magnitude**2 * self.case.base_mva))
 
     def _branch(self, trip: int | tuple[Any, ...]) -> int:
         """Return the index of a branch among those in service."""
@@ -212,7 +223,7 @@ class Network:
             return rows, [circuits[row] for row in rows]
         return rows, [str(k + 1) for k in range(len(rows))]
 
-    def _outage(self, trip: int | tuple[Any, ...]) -> _AddedAdmittance:
+    def _outage(self, trip: int | tuple[Any, ...]) -> AddedAdmittance:
         """Return the admittances that cancel a branch. An outage may not split the grid."""
         grid = self.topology
         branch = self._branch(trip)
@@ -228,8 +239,8 @@ class Network:
         two_port = np.vstack([Yf[:, ends].toarray(), Yt[:, ends].toarray()])
         if ends[0] == ends[1]:  # The bus's one column was taken twice.
             two_port /= 2
-        return _AddedAdmittance(ends, -two_port)
+        return AddedAdmittance(ends, -two_port)
 
 
-def _shunt(bus: int, admittance: complex) -> _AddedAdmittance:
-    return _AddedAdmittance(np.array([bus]), np.array([[admittance]]))
+def _shunt(bus: int, admittance: complex) -> AddedAdmittance:
+    return AddedAdmittance(np.array([bus]), np.array([[admittance]]))

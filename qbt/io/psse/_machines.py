@@ -8,7 +8,7 @@ import numpy as np
 
 from qbt._errors import InputError, warn
 from qbt.io._extras import TIE_REACTANCE, GeneratorRecord
-from qbt.io._machine_data import CaseGenerators, GovernorRecord, Machines, tally
+from qbt.io._machine_data import CaseGenerators, DeviceRecord, GovernorRecord, Machines, tally
 from qbt.io.psse._dyr import MACHINES, ClassicalParameters, DyrRecord, classical, read_dyr
 from qbt.io.psse._fields import on_lines
 
@@ -25,6 +25,7 @@ class _MatchedRecords:
 
     sources: dict[int, DyrRecord] = field(default_factory=dict)  # models of the generators
     governors: dict[int, DyrRecord] = field(default_factory=dict)
+    devices: dict[int, list[DeviceRecord]] = field(default_factory=dict)  # all, if in service
     unused: list[tuple[str, float]] = field(default_factory=list)  # the model and MVA of others
     doubts: dict[str, list[DyrRecord]] = field(default_factory=dict)
 
@@ -81,6 +82,7 @@ def dyr_machines(path: Path, generators: CaseGenerators, governors: Collection[s
         (in_service[row].model if row in in_service else "no record", generators.rating[row])
         for row in np.flatnonzero(netted).tolist()
     ]
+    step_up = np.array([unit.step_up for unit in units], complex)
     return Machines(
         reactance=reactance,
         inertia=inertia,
@@ -89,6 +91,9 @@ def dyr_machines(path: Path, generators: CaseGenerators, governors: Collection[s
         rating=generators.rating,
         netted=netted,
         infinite=infinite,
+        step_up=step_up * generators.case.base_mva / generators.rating,
+        ratio=np.array([_step_up_ratio(unit) for unit in units]),
+        devices={row: tuple(records) for row, records in matched.devices.items()},
         governors=governed,
         unused=tally(matched.unused),
         netted_models=tally(netted_models),
@@ -101,6 +106,9 @@ def _match(path: Path, generators: CaseGenerators, governors: Collection[str]) -
     matched = _MatchedRecords()
     for record in read_dyr(path):
         row = None if record.bus is None else generators.find(record.bus, record.id)
+        if row is not None and generators.on[row]:
+            device = DeviceRecord(record.model, tuple(record.cells), record.place)
+            matched.devices.setdefault(row, []).append(device)
         is_source = record.is_source or record.model in MACHINES
         if not is_source and record.model not in governors:
             if row is None:
@@ -155,8 +163,13 @@ def _impedance(
 
 def _referred_to_bus(impedance: complex, unit: GeneratorRecord) -> complex:
     """Refer an impedance through the step-up transformer, if there is one."""
-    ratio = unit.ratio if unit.step_up and unit.ratio > 0 else 1
+    ratio = _step_up_ratio(unit)
     return complex(impedance.real * ratio**2, impedance.imag * ratio**2)
+
+
+def _step_up_ratio(unit: GeneratorRecord) -> float:
+    """Return GTAP, which counts only if the step-up transformer has an impedance."""
+    return unit.ratio if unit.step_up and unit.ratio > 0 else 1.0
 
 
 def _implausible_values(
