@@ -28,6 +28,9 @@ class GridOptions:
         The grid's frequency in Hz; 60 unless the case says otherwise.
     governors
         Whether to model the governors that the machines' file has.
+    q_limits
+        Whether the power flow keeps generators within their reactive limits. By default it does
+        for a RAW file that was not saved solved.
     """
 
     model: str = "en"
@@ -35,6 +38,7 @@ class GridOptions:
     machines: Path | None = None
     frequency: float | None = None
     governors: Annotated[bool, Parameter(negative="--no-governors")] = True
+    q_limits: Annotated[bool | None, Parameter(negative="--no-q-limits")] = None
 
     def build(self, case: "PathLike | qbt.Case") -> "qbt.SwingModel":
         """Make the swing model of a case with these options."""

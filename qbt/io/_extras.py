@@ -31,6 +31,7 @@ class GeneratorRecord(NamedTuple):
     step_up: complex = 0j  # the impedance of a transformer that the network does not show
     ratio: float = 1.0  # that transformer's turns ratio
     device: str = ""  # what the generator is, if it is not a synchronous machine
+    base_load: int = 0  # its governor moves freely (0), only lowers the output (1) or is fixed (2)
 
 
 class Circuit(NamedTuple):

@@ -23,9 +23,8 @@ from qbt.io._machine_data import GovernorRecord, Machines, Tally
 from qbt.io._machines import checked_frequency, read_machines
 from qbt.io._sources import PARAMETERS, CaseLike, load_source
 
-# The coupling is stored as rows while they have at most this many entries for each entry of the
-# sparse LU. Around there a run costs the same in both forms, as `test_forms_of_the_coupling` in
-# benchmarks/test_runs.py measures.
+# The coupling is stored as rows up to this many entries for each of the sparse LU's. Around there,
+# runs cost the same in both forms (`test_forms_of_the_coupling` in benchmarks/test_runs.py).
 _ROWS_PER_LU_ENTRY = 4
 
 # MATPOWER's format states no frequency, and the IEEE test grids run at 60 Hz.
@@ -50,6 +49,7 @@ def swing_model(
     frequency: float | None = None,
     coupling: str = "auto",
     governors: bool = True,
+    q_limits: bool | None = None,
 ) -> SwingModel:
     """Solve the power flow of a case, and make its swing model.
 
@@ -82,6 +82,8 @@ def swing_model(
         "network". The model is the same, and "auto" takes the faster form.
     governors : bool, default True
         Whether to model the governors that `machines` describes.
+    q_limits : bool, optional
+        Whether the power flow enforces reactive limits. `power_flow` has the default by source.
 
     Returns
     -------
@@ -126,17 +128,18 @@ def swing_model(
 
     source = load_source(case)
     if not isinstance(source, Case):
-        if machines is not None or frequency is not None or coupling == "network":
-            raise InputError("swing parameters take no machines, frequency or network coupling")
+        if machines is not None or frequency is not None or q_limits or coupling == "network":
+            raise InputError(
+                "swing parameters take no machines, frequency, reactive limits or network coupling"
+            )
         return _from_struct(source)
 
-    if frequency is None:
-        hertz = source.frequency or _DEFAULT_HERTZ
-    else:
+    hertz = source.frequency or _DEFAULT_HERTZ
+    if frequency is not None:
         hertz = checked_frequency("frequency", frequency)
     given = read_machines(source, machines, governors=set(MODELS) if governors else ())
     return _from_solved_case(
-        power_flow(source),
+        power_flow(source, q_limits=q_limits),
         given,
         model=model,
         convention=convention,
@@ -254,10 +257,7 @@ def _from_solved_case(
 def _place_oscillators(
     case: Case, grid: Topology, is_machine: Array, model: str, convention: str
 ) -> _Placement:
-    """Divide generation and load between the oscillators and the constant admittances.
-
-    A unit in service for which `is_machine` is false is netted: it counts as a negative load.
-    """
+    """Divide the power between oscillators and admittances. A unit that is no machine is a load."""
     bus = case.bus[grid.buses]
     gen = case.gen[grid.gens]
     load = (bus[:, c.PD] + 1j * bus[:, c.QD]) / case.base_mva

@@ -33,7 +33,7 @@ class Topology:
     island: Array  # the island of each bus
 
 
-def power_flow(case: CaseLike) -> Case:
+def power_flow(case: CaseLike, *, q_limits: bool | None = None) -> Case:
     """Solve the AC power flow by Newton's method, without reactive limits.
 
     The iteration starts from the voltages stored in the case. If that fails, it starts again
@@ -73,6 +73,8 @@ def power_flow(case: CaseLike) -> Case:
     >>> solved.gen[:, 1].round(1).tolist()
     [71.6, 163.0, 85.0]
     """
+    if q_limits:
+        raise InputError("this power flow cannot enforce reactive limits")
     case = load_case(case)
     if case.dc_lines:
         warn(f"{case.name}: {case.dc_lines} DC line(s) are ignored, as in MATPOWER's default")

@@ -151,8 +151,13 @@ def read_generators(
     source = (resistance + 1j * reactance).tolist()
     step_up = records.pairs(mbase_column + 3, "RT", "XT").tolist()
     ratio = records.numbers(mbase_column + 5, "GTAP", default=1).tolist()
+    base_load = [0] * len(records)
+    if file.version >= 35:
+        base_load = records.codes(19, "BASLOD", allowed=(0, 1, 2, 3), default=0).tolist()
     units = tuple(
-        GeneratorRecord(id=name, source=source[k], step_up=step_up[k], ratio=ratio[k])
+        GeneratorRecord(
+            id=name, source=source[k], step_up=step_up[k], ratio=ratio[k], base_load=base_load[k]
+        )
         for k, name in enumerate(ids)
     )
     return tagged(gen, c.GEN_TAG), units
