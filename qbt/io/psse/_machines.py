@@ -131,11 +131,16 @@ def _governors_of(
 ) -> dict[int, GovernorRecord]:
     """Return the governors of these rows. Those of other units in service are noted as unused."""
     governed = {}
+    units = generators.case.units()
     for row, record in matched.governors.items():
         rating = float(generators.rating[row])
         if row in rows:
             governed[row] = GovernorRecord(
-                model=record.model, values=record.values(), base_mva=rating, place=record.place
+                model=record.model,
+                values=record.values(),
+                base_mva=rating,
+                place=record.place,
+                base_load=units[row].base_load,
             )
         elif generators.on[row]:
             matched.unused.append((record.model, rating))
