@@ -15,7 +15,7 @@ from qbt._errors import InputError, QbtError, warn
 from qbt.io._files import PathLike, as_path, write_whole
 
 FORMAT = "qbt reduced model"
-VERSION = 2
+VERSION = 3
 _MAT_VARIABLE = "qbt_archive"  # The variable of a .mat file that holds the archive's bytes.
 _MAT_SIGNATURE = b"MATLAB"
 _MISLEADING_SUFFIXES = ".m .csv .json .h5 .hdf5 .npy .txt .xlsx .png .pdf .svg .raw .dyr"

@@ -7,6 +7,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,9 +92,14 @@ def survives(model: ReducedModel, trials: Iterable[Probe]) -> bool:
 
 def training_runs(system: Reducible, training: Any) -> list[tuple[Probe, Any]]:
     """The user's runs or else the system's, with their states. A finished `Run` has no probe."""
+
+    def default_run(probe: Probe) -> Reference:
+        probe, run = _ridden_out(system, probe | {"states": True})
+        return probe, _without_algebraic_states(system, run)
+
     if training is None:
         if own := system.training():
-            return parallel_map(lambda probe: _ridden_out(system, probe | {"states": True}), own)
+            return parallel_map(default_run, own)
         training = [probe for probe, _ in references(system)]
     return parallel_map(functools.partial(_with_states, system), _listed("training", training))
 
@@ -120,8 +126,14 @@ def _with_states(system: Reducible, item: Any) -> Reference:
         run = system.simulate(**probe, states=True)
     if run.states is None:
         raise InputError("a training run must come from simulate(..., states=True)")
-    check_shape("the states of a training run", run.states.shape, (len(system.origin), None))
-    return probe, run
+    rows = len(system.equations.origin)
+    check_shape("the states of a training run", run.states.shape, (rows, None))
+    return probe, _without_algebraic_states(system, run)
+
+
+def _without_algebraic_states(system: Reducible, run: Run) -> Run:
+    assert run.states is not None
+    return replace(run, states=run.states[system.state_rows])
 
 
 def _listed(name: str, runs: Any) -> list[Any]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt.linalg._compression import Blocks, ColumnSum
+from qbt.systems._output_terms import with_inputs
 from qbt.systems._system import Reducible
 
 #: The factors of a Gramian's terms, by the index i of the term.
@@ -72,6 +73,20 @@ class RightHandSides:
         bilinear = (N.T @ S[i - 1] for N in self.system.bilinear)
         quadratic = self._kronecker_products(self.system.tensor.apply_mode2, i, R, S)
         return self._compress(itertools.chain(bilinear, quadratic))
+
+    def observed(self, R: Terms) -> Array:
+        """Return L₁, which is Cᵀ, beside each KᵢR₁ if the outputs have quadratic terms zᵀKᵢz.
+
+        So Q₁ has the source CᵀC + Σ KᵢP₁Kᵢ, after Benner, Goyal and Pontes Duff. An input in such
+        a term counts as of unit size.
+        """
+        system = self.system
+        if system.quadratic_output is None:
+            return system.observed()
+        n = len(system.origin)
+        Z = with_inputs(R[1][:n], system.equations.input_count)
+        products = (product[:n] for product in system.quadratic_output.products(Z))
+        return np.hstack([system.observed(), self._compress(products)])
 
     def _kronecker_products(
         self, product: Product, i: int, left: Terms, right: Terms

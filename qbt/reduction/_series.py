@@ -85,8 +85,8 @@ class Series:
         return self._solve(i, K, transpose=False)
 
     def observability_term(self, i: int, R: Terms, S: Terms) -> Array:
-        """Solve Aαᵀ Qᵢ + Qᵢ Aα + LᵢLᵢᵀ = 0 for Sᵢ, given the lower terms. L₁ is Cᵀ."""
-        L = self.system.observed() if i == 1 else self.rhs.observability(i, R, S)
+        """Solve Aαᵀ Qᵢ + Qᵢ Aα + LᵢLᵢᵀ = 0 for Sᵢ, given the lower terms."""
+        L = self.rhs.observed(R) if i == 1 else self.rhs.observability(i, R, S)
         return self._solve(i, L, transpose=True)
 
     def _solve(self, i: int, rhs: Array, *, transpose: bool) -> Array:
@@ -187,7 +187,10 @@ class _Chains:
         """Solve for each Sᵢ in turn, as soon as the lower terms of R are there."""
         S: Terms = {}
         for i in self._indices:
-            R = {k: self._shared_R[k].result() for k in S}
+            needed = list(S)
+            if i == 1 and self._series.system.quadratic_output is not None:
+                needed = [1]
+            R = {k: self._shared_R[k].result() for k in needed}
             S[i] = self._series.observability_term(i, R, S)
             with self._lock:
                 self._count_equation()

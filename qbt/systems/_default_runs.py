@@ -12,7 +12,7 @@ import numpy as np
 from qbt._checks import Array
 from qbt.linalg._state_matrix import StateMatrix
 from qbt.simulation._signals import Steps
-from qbt.systems._system import Probe
+from qbt.systems._system import Probe, Reducible
 
 #: A probe lasts this many decay times of the slowest mode, after which under 1% of it is left.
 _DECAY_TIMES = 5
@@ -95,13 +95,15 @@ def probes(A: StateMatrix, inputs: int) -> list[Probe]:
     return [{"t": t, "u": step}, {"t": t, "u": pulse}]
 
 
-def training(A: StateMatrix, forcing: Array, C: Array) -> list[Probe]:
+def training(system: Reducible) -> list[Probe]:
     """Return the runs that methods learn from: three sweeps through the system's time scales.
 
-    The first column of `forcing` is the system's constant term, and the others are B.
+    The first column of the system's `forcing` must be its constant term, and the others B.
     """
+    A = system.linear
+    forcing = system.forcing()
     duration = _TRAINING_OVER_PROBE * _probe_duration(A)
-    edges, state_size = _time_scales(A, forcing, C, duration)
+    edges, state_size = _time_scales(system, forcing, duration)
     is_large = len(forcing) > _LARGE_SYSTEM
     t = _sample_times(edges, _LARGE_TRAINING_SAMPLES if is_large else _TRAINING_SAMPLES)
     rtol = _LARGE_TRAINING_RTOL if is_large else _TRAINING_RTOL
@@ -123,18 +125,23 @@ def _probe_duration(A: StateMatrix) -> float:
     return min(_DECAY_TIMES / decay_rates.min(), _MOST_RADIANS / smallest_modulus)
 
 
-def _time_scales(A: StateMatrix, forcing: Array, C: Array, duration: float) -> tuple[Array, float]:
+def _time_scales(system: Reducible, forcing: Array, duration: float) -> tuple[Array, float]:
     """Return the edges of the time scales from zero to `duration`, and the size of the states.
 
     Shorter scales are added until the linear part's outputs hardly move within the shortest.
     The response within a time τ is judged by the transfer function at s = 1/τ.
     """
+    C = system.observed().T
     gains = []
     state_size = 0.0
     for count in range(1, _MOST_SCALES + 1):
-        solve = A.factorize(_SCALE_RATIO**count / duration)
+        solve = system.linear.factorize(_SCALE_RATIO**count / duration)
         response = solve(forcing, False)  # The flag would ask for the transpose.
-        gains.append(np.linalg.norm(C @ response))
+        gain = np.linalg.norm(C @ response)
+        if system.quadratic_output is not None:
+            Z = np.pad(response.real, ((0, system.equations.input_count), (0, 0)))
+            gain += np.linalg.norm(system.quadratic_output.value(Z))
+        gains.append(gain)
         if state_size == 0:
             state_size = abs(response).max()
         if count >= _FEWEST_SCALES and gains[-1] <= _SMALL_GAIN * max(gains):

@@ -11,6 +11,9 @@ from qbt._checks import Array
 from qbt.systems._dense_stepper import DenseRhs, dense_stepper
 from qbt.systems._equations import Equations
 from qbt.systems._hessian import Hessian
+from qbt.systems._input_products import affine_in_inputs, fed_with_products
+from qbt.systems._output_terms import with_inputs
+from qbt.systems._recovery import Recovery
 from qbt.systems._simulate import Simulator
 from qbt.systems._stored import (
     COMMON_SHAPES,
@@ -35,7 +38,7 @@ def projected_arrays(
     """The Petrov-Galerkin projection of a full model, for bases with WᵀV = I."""
     r = V.shape[1]
     test = np.ascontiguousarray(equations.solve_mass(W, transpose=True))
-    return {
+    arrays = {
         "A": test.T @ (equations.A @ V),
         "H": np.asarray(hessian.project(test, V), dtype=float).reshape(r, r, r),
         "B": test.T @ equations.B,
@@ -44,6 +47,11 @@ def projected_arrays(
         "constant": test.T @ equations.constant,
         **reference_arrays(equations, V, W),
     }
+    if equations.quadratic_input is not None:
+        arrays["G"] = np.tensordot(test.T, equations.quadratic_input, 1)
+    if equations.quadratic_output is not None:
+        arrays["K"] = equations.quadratic_output.project(with_inputs(V, equations.input_count))
+    return arrays
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,11 +94,13 @@ class DenseModel:
         self.header = header
         self.arrays = read_only(arrays)
         self.equations = stored_equations(header, self.arrays, DenseTerm(self.arrays["H"]))
-        self.rhs = DenseRhs(self.equations, self.arrays["H"])
+        self.rhs = DenseRhs(affine_in_inputs(self.equations), self.arrays["H"])
+        stepper = functools.partial(dense_stepper, self.rhs)
         self.simulate = Simulator(
             equations=self.equations,
             coordinates=WholeBasis(self.arrays["V"], self.arrays["W"]),
-            stepper=functools.partial(dense_stepper, self.rhs),
+            stepper=functools.partial(fed_with_products, self.equations, stepper),
+            recovery=Recovery.stored(self.arrays),
             diagnose_duration=header.diagnose_duration,
         )
 

@@ -133,9 +133,6 @@ def ensemble(
 
     run_tasks(functools.partial(_run_batch, core, times, rtol, atol), batches, executor, deliver)
 
-    if core.equations.feedthrough is not None:
-        for own_outputs, own_input in zip(outputs, inputs, strict=True):
-            own_outputs += model.D @ sampled(own_input, times, core.equations.input_count)
     for message in dict.fromkeys(messages):
         warn(message)
     return _summed_up(times, outputs, model.output_labels, outcomes)
@@ -149,6 +146,15 @@ class _Outcome:
     reached: float = 0.0
     drift: float | None = None
     diagnostics: tuple[Diagnostic, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    """The members that run together. `levels` are their sampled inputs, if outputs read those."""
+
+    starts: Array
+    signals: list[Signal]
+    levels: Array | None
 
 
 def _members(**given: Iterable[Any] | None) -> list[dict[str, Any]]:
@@ -169,8 +175,8 @@ def _members(**given: Iterable[Any] | None) -> list[dict[str, Any]]:
 
 def _batches(
     core: ReducedCore, t: Array, rtol: float, inputs: list[Input], members: list[dict[str, Any]]
-) -> list[tuple[Array, list[Signal]]]:
-    """The starts and the signals of each batch."""
+) -> list[_Batch]:
+    """The starts and the inputs of each batch."""
     starts = []
     signals = []
     for index, (u, member) in enumerate(zip(inputs, members, strict=True)):
@@ -182,13 +188,19 @@ def _batches(
         reported(start.diagnostics)
         starts.append(start.state)
     parts = [slice(first, first + _BATCH) for first in range(0, len(members), _BATCH)]
-    return [(np.array(starts[part]), signals[part]) for part in parts]
+    batches = []
+    for part in parts:
+        levels = None
+        if core.equations.outputs_read_inputs:
+            levels = np.array([sampled(u, t, core.equations.input_count) for u in inputs[part]])
+        batches.append(_Batch(np.array(starts[part]), signals[part], levels))
+    return batches
 
 
 def _run_batch(
-    core: ReducedCore, t: Array, rtol: float, atol: float | None, batch: tuple[Array, list[Signal]]
+    core: ReducedCore, t: Array, rtol: float, atol: float | None, batch: _Batch
 ) -> tuple[Array, list[_Outcome]]:
-    starts, signals = batch
+    starts, signals = batch.starts, batch.signals
     simulator = core.simulate
     with serial_blas():
         stepper = simulator.stepper(len(starts))
@@ -206,7 +218,7 @@ def _run_batch(
                 diagnostics=() if failed else tuple(simulator.diagnose(states, t)),
             )
             outcomes.append(outcome)
-        return core.equations.outputs(X), outcomes
+        return core.equations.outputs(X, batch.levels), outcomes
 
 
 def _summed_up(

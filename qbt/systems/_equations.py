@@ -9,6 +9,7 @@ import numpy as np
 from qbt._checks import Array, frozen
 from qbt.linalg._mass import Mass
 from qbt.linalg._state_matrix import StateMatrix
+from qbt.systems._output_terms import OutputTerm
 
 
 class NonlinearTerm(Protocol):
@@ -23,9 +24,10 @@ class NonlinearTerm(Protocol):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Equations:
-    """E x′ = A x + H(x⊗x) + Σ Nₖ x uₖ + B u + constant, and y = C x + D u + offset.
+    """The state equation and the outputs of a model, whose state is zero at the reference point.
 
-    The state x is zero at the reference point.
+    E x′ = A x + H(x⊗x) + Σ Nₖ x uₖ + B u + G(u⊗u) + constant, and
+    y = C x + D u + K(z⊗z) + offset, where z = (x, u).
     """
 
     A: Any
@@ -46,6 +48,10 @@ class Equations:
     """E with its factorization. None stands for the identity."""
     feedthrough: Array | None = None
     """D. None stands for zero."""
+    quadratic_input: Array | None = None
+    """G, of shape (states, inputs, inputs). None stands for zero."""
+    quadratic_output: OutputTerm | None = None
+    """K. None stands for zero."""
     compiled_rhs: Callable[[Array, Array], Array] | None = None
     """The whole right-hand side, where that is cheaper than the sum of its terms."""
 
@@ -63,6 +69,11 @@ class Equations:
             return frozen(np.zeros((len(self.C), self.input_count)))
         return self.feedthrough
 
+    @property
+    def outputs_read_inputs(self) -> bool:
+        """Whether `outputs` needs the inputs."""
+        return self.feedthrough is not None or self.quadratic_output is not None
+
     def stored_matrix(self) -> Any:
         """A as a dense or sparse matrix."""
         return self.A.dense() if isinstance(self.A, StateMatrix) else self.A
@@ -71,7 +82,10 @@ class Equations:
         """E x′."""
         if self.compiled_rhs is not None:
             return self.compiled_rhs(x, u)
-        return self.state_terms(x, u) + self.B @ u + self.constant
+        total = self.state_terms(x, u) + self.B @ u + self.constant
+        if self.quadratic_input is not None:
+            total += self.quadratic_input @ u @ u
+        return total
 
     def state_terms(self, x: Array, u: Array) -> Array:
         """The terms of the right-hand side that depend on the state."""
@@ -91,6 +105,17 @@ class Equations:
         """E⁻¹ X or E⁻ᵀ X."""
         return X if self.mass is None else self.mass.solve(X, transpose)
 
-    def outputs(self, X: Array) -> Array:
-        """The outputs without D u, for states X of shape (..., states, times)."""
-        return self.C @ X + self.offset[:, None]
+    def outputs(self, X: Array, U: Array | None = None) -> Array:
+        """The outputs for states X (..., states, times) and inputs U (..., inputs, times).
+
+        U may be left out unless `outputs_read_inputs`.
+        """
+        Y = self.C @ X + self.offset[:, None]
+        if self.feedthrough is not None:
+            assert U is not None
+            Y += self.feedthrough @ U
+        if self.quadratic_output is not None:
+            assert U is not None
+            for member in np.ndindex(X.shape[:-2]):
+                Y[member] += self.quadratic_output.value(np.vstack([X[member], U[member]]))
+        return Y

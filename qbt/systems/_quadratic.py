@@ -12,16 +12,17 @@ from qbt.systems._entries import read_entries
 from qbt.systems._equations import Equations
 from qbt.systems._hessian import Hessian, check_hessian
 from qbt.systems._model import Matrix
+from qbt.systems._output_terms import output_slopes, read_output_term
 from qbt.systems._sparse_system import QuadraticTerm, SparseSystem
 from qbt.systems._sparse_tensor import SparseTensor
 from qbt.systems._system import System
 
 
 class QuadraticSystem(System[SparseSystem]):
-    """The system E x′ = A x + H(x⊗x) + Σ Nₖ x uₖ + B u, y = C x + D u, with x(0) = x0.
+    """The system E x′ = A x + H(x⊗x) + Σ Nₖ x uₖ + B u, y = C x + D u + K(z⊗z), from x0.
 
-    It has n states, m inputs and p outputs. The attributes `A`, `B` and `constant` describe the
-    system after a shift that makes it start at zero.
+    It has n states, m inputs and p outputs, and z is (x, u). The attributes `A`, `B`, `C`, `D` and
+    `constant` describe the system after a shift that makes it start at zero.
 
     Parameters
     ----------
@@ -40,6 +41,9 @@ class QuadraticSystem(System[SparseSystem]):
         The mass matrix, which must not be singular. By default it is the identity.
     D : matrix of shape (p, m), optional
         The feed-through, which is zero by default.
+    K : matrix of shape (p, n²) or (p, (n + m)²), list of p matrices or of entries, optional
+        The quadratic term of the outputs, over x alone or over z. An entry ``(i, j, k, value)``
+        adds value · zⱼ zₖ to output i, and a matrix Kᵢ of the list adds zᵀKᵢz.
     x0 : array_like of shape (n,), optional
         The start, which is also the reference point of a reduction. It is zero by default.
     input_labels, output_labels : list of str, optional
@@ -70,6 +74,7 @@ class QuadraticSystem(System[SparseSystem]):
         *,
         E: Matrix | None = None,
         D: Matrix | None = None,
+        K: Matrix | Sequence[Matrix] | None = None,
         x0: ArrayLike | None = None,
         input_labels: Sequence[str] | None = None,
         output_labels: Sequence[str] | None = None,
@@ -87,6 +92,7 @@ class QuadraticSystem(System[SparseSystem]):
         bilinear = _arguments.bilinear_terms(N, n, m)
         mass = _arguments.mass_matrix(E, n)
         feedthrough = _arguments.feedthrough_matrix(D, p, m)
+        output_term = read_output_term(K, outputs=p, states=n, inputs=m)
 
         # Shift the state, so that it starts at zero.
         origin = np.zeros(n) if x0 is None else real_array("x0", x0, (n,))
@@ -95,6 +101,14 @@ class QuadraticSystem(System[SparseSystem]):
             inputs[:, k] += term @ origin
         if origin.any():
             linear = linear + quadratic.jacobian(origin)
+        offset = outputs @ origin
+        if output_term is not None:
+            z = np.append(origin, np.zeros(m))
+            slopes = output_slopes(output_term, z)
+            offset += slopes @ z / 2
+            outputs += slopes[:, :n]
+            direct = slopes[:, n:] if feedthrough is None else slopes[:, n:] + feedthrough
+            feedthrough = _arguments.feedthrough_matrix(direct, p, m)
 
         equations = Equations(
             A=_arguments.frozen_sparse(linear),
@@ -103,12 +117,13 @@ class QuadraticSystem(System[SparseSystem]):
             B=frozen(inputs),
             constant=frozen(constant),
             C=frozen(outputs),
-            offset=outputs @ origin,
+            offset=offset,
             origin=origin,
             input_labels=_arguments.port_labels("input_labels", input_labels, m, "u"),
             output_labels=_arguments.port_labels("output_labels", output_labels, p, "y"),
             mass=mass,
             feedthrough=feedthrough,
+            quadratic_output=output_term,
         )
         super().__init__(SparseSystem(equations, quadratic.hessian))
 

@@ -78,8 +78,9 @@ class ReducedCore(Protocol):
 class ReducedModel(Model[ReducedCore]):
     """A small model that stands in for a large one. It is made by `reduce` or `load`.
 
-    Its equations are x′ = A x + H(x⊗x) + Σ Nₖ x uₖ + B u + constant and y = C x + D u. The state
-    of the full model, measured from its reference point, is about ``V @ x``.
+    Its equations are x′ = A x + H(x⊗x) + Σ Nₖ x uₖ + B u + G(u⊗u) + constant and
+    y = C x + D u + K(z⊗z), where z = (x, u). The state of the full model, measured from its
+    reference point, is about ``V @ x``.
 
     Examples
     --------
@@ -131,6 +132,20 @@ class ReducedModel(Model[ReducedCore]):
         return arrays["H"]
 
     @property
+    def G(self) -> Array | None:
+        """The term G(u⊗u) of the state equation, of shape (n, m²), or None if there is none."""
+        return self._flattened("G")
+
+    @property
+    def K(self) -> Array | None:
+        """The outputs' symmetric term K(z⊗z), of shape (p, (n + m)²), or None if there is none."""
+        return self._flattened("K")
+
+    def _flattened(self, name: str) -> Array | None:
+        array = self._core.arrays.get(name)
+        return None if array is None else array.reshape(len(array), -1)
+
+    @property
     def V(self) -> Array:
         """The trial basis, with a row for each full state and orthonormal columns."""
         return self._core.whole_basis("V")
@@ -175,6 +190,7 @@ class ReducedModel(Model[ReducedCore]):
     def _for_matlab(self) -> dict[str, Any]:
         equations = self._core.equations
         content = {name: getattr(self, name) for name in "ABCDVW"}
+        content |= {name: getattr(self, name) for name in "GK" if name in self._core.arrays}
         content["constant"] = equations.constant
         content["x0"] = equations.origin
         content["y0"] = equations.offset

@@ -23,6 +23,7 @@ from qbt.simulation._runs import Run
 from qbt.simulation._signals import as_signal, increasing, sampled
 from qbt.systems._diagnostics import StartOutsideBasis
 from qbt.systems._equations import Equations
+from qbt.systems._recovery import Recovery
 from qbt.systems._steppers import Stepper, Tolerance
 
 #: The share of an initial state that may lie outside a reduced basis without a warning.
@@ -95,6 +96,8 @@ class Simulator:
     """Makes a stepper for a batch of this size."""
     observer: Callable[[], sp.coo_array] | None = None
     """Makes the rows that a run records in place of a large state: C, and a gauge of its size."""
+    recovery: Recovery | None = None
+    """What a reduced model adds to the algebraic rows of the expanded state."""
     diagnose_duration: Callable[[Array], list[Diagnostic]] = _no_diagnostics
     """What is wrong with a run over these times, whatever its input."""
 
@@ -119,23 +122,34 @@ class Simulator:
         diagnostics += reported(self.diagnose_duration(times))
         if states:
             require_memory_for_states(equations, times)
-        observer = None if states or self.observer is None else self.observer()
+        needs_states = states or equations.quadratic_output is not None
+        observer = None if needs_states or self.observer is None else self.observer()
         sampling = Sampling(times, observer)
 
         def run(tolerance: Tolerance) -> Trajectories:
             return self.stepper(1).advance(start.state, sampling, signal, tolerance, integrator)
 
+        U = None
+        if equations.outputs_read_inputs or self.recovery is not None:
+            U = sampled(u, times, equations.input_count)
         output_count = len(equations.C)
         if observer is None:
             X = self.integrate(run, rtol, atol).single()
-            outputs = equations.outputs(X)
+            outputs = equations.outputs(X, U)
         else:
             X = self.integrate(run, rtol, atol, gauge=slice(output_count, None)).single()
             outputs = X[:output_count] + equations.offset[:, None]
-        if equations.feedthrough is not None:
-            outputs += equations.feedthrough @ sampled(u, times, equations.input_count)
-        full = self.coordinates.expand(X) + equations.origin[:, None] if states else None
+            if U is not None:
+                outputs += equations.D @ U
+        full = self._full_states(X, U) if states else None
         return Run(times, outputs, equations.output_labels, full, diagnostics=tuple(diagnostics))
+
+    def _full_states(self, X: Array, U: Array | None) -> Array:
+        """The states of the full system, in its own coordinates."""
+        full = self.coordinates.expand(X) + self.equations.origin[:, None]
+        if self.recovery is not None and U is not None:
+            full[self.recovery.rows] += self.recovery(X, U)
+        return full
 
     def start(self, arguments: Mapping[str, Any]) -> Start:
         """The start for those arguments of `simulate` that say where a run begins."""
@@ -146,7 +160,12 @@ class Simulator:
             return Start(np.zeros(self.coordinates.size))
         origin = self.equations.origin
         initial = real_array("initial", arguments["initial"], origin.shape)
-        return projected_start(self.coordinates, initial - origin)
+        x = initial - origin
+        if self.recovery is not None:
+            # The algebraic states follow from the others, so no part of them counts as lost.
+            rows = self.recovery.rows
+            x[rows] = self.coordinates.expand(self.coordinates.restrict(x)[:, None])[rows, 0]
+        return projected_start(self.coordinates, x)
 
     def integrate(
         self,

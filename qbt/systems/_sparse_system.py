@@ -122,6 +122,8 @@ class SparseSystem:
         self.equations = equations
         self.hessian = hessian
         self.origin = equations.origin
+        self.state_rows: Array | slice = slice(None)
+        self.quadratic_output = equations.quadratic_output
         self.layout = Layout({"x": n}, "x")
         self.forms: Mapping[str, Form] = {"quadratic": Form(project_whole)}
         self.memo = Memo()
@@ -181,7 +183,7 @@ class SparseSystem:
 
     def training(self) -> list[Probe]:
         def runs() -> list[Probe]:
-            return _default_runs.training(self.linear, self.forcing(), self.equations.C)
+            return _default_runs.training(self)
 
         return self.memo.get("training", None, runs)
 

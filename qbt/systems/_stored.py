@@ -12,6 +12,7 @@ from qbt._errors import InputError
 from qbt.simulation._diagnostics import Diagnostic
 from qbt.systems._diagnostics import GROWTH, GrowingMode
 from qbt.systems._equations import Equations, NonlinearTerm
+from qbt.systems._output_terms import StoredOutputTerm
 
 #: The shapes of the arrays that every reduced model has, in named sizes that must agree.
 COMMON_SHAPES = {
@@ -22,6 +23,17 @@ COMMON_SHAPES = {
     "offset": "outputs",
     "origin": "full",
     "singular_values": "values",
+}
+
+#: The arrays that a reduced model has only if it needs them. The size "both" is that of (x, u).
+#: `_recovery.py` describes the last three.
+_OPTIONAL_SHAPES = {
+    "D": "outputs inputs",
+    "G": "states inputs inputs",
+    "K": "outputs both both",
+    "algebraic": "algebraic",
+    "V_inputs": "algebraic inputs",
+    "V_pairs": "algebraic pairs",
 }
 
 
@@ -81,6 +93,8 @@ def stored_equations(
         input_labels=header.input_labels,
         output_labels=header.output_labels,
         feedthrough=arrays.get("D"),
+        quadratic_input=arrays.get("G"),
+        quadratic_output=StoredOutputTerm.dense(arrays["K"]) if "K" in arrays else None,
         compiled_rhs=compiled_rhs,
     )
 
@@ -96,8 +110,10 @@ def check_arrays(
     Returns the value of each named size.
     """
     sizes = {"inputs": len(header.input_labels), "outputs": len(header.output_labels)}
-    if "D" in arrays:
-        shapes = {**shapes, "D": "outputs inputs"}
+    sizes["both"] = len(arrays["A"]) + sizes["inputs"]
+    sizes["pairs"] = math.comb(sizes["both"] + 1, 2)
+    optional = {name: shape for name, shape in _OPTIONAL_SHAPES.items() if name in arrays}
+    shapes = {**shapes, **optional}
     for name, shape in shapes.items():
         array = arrays[name]
         for size, length in zip(shape.split(), array.shape, strict=True):
@@ -108,6 +124,8 @@ def check_arrays(
             raise InputError(f"{name} has wrong values")
     if sizes.get("bilinear", 0) not in (0, sizes["inputs"]) or not sizes["states"]:
         raise InputError("N or A has the wrong shape")
+    if "algebraic" in arrays and not np.isin(arrays["algebraic"], np.arange(sizes["full"])).all():
+        raise InputError("algebraic has wrong values")
     if header.errors is not None and len(header.errors) != sizes["outputs"]:
         raise InputError("errors has the wrong length")
     return sizes

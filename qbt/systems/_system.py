@@ -12,6 +12,7 @@ from qbt.systems._equations import Equations
 from qbt.systems._hessian import Hessian
 from qbt.systems._layout import Layout
 from qbt.systems._model import Model
+from qbt.systems._output_terms import OutputTerm
 from qbt.systems._reduced import ReducedModel
 
 #: The arguments of one call of `simulate`.
@@ -58,8 +59,12 @@ class Reducible(Protocol):
     """H, by its three products."""
     bilinear: tuple[Any, ...]
     """Nₖ for each input, or none at all: anything that has `@` and `.T`."""
+    quadratic_output: OutputTerm | None
+    """K, by its products with (x, u), if the outputs have a quadratic term."""
     origin: Array
     """The reference point, in the coordinates in which runs give their states."""
+    state_rows: Array | slice
+    """The rows of a run's states that are x. Any others are algebraic states."""
     defaults: Defaults
     """The method, the shift and the residuals that suit the system."""
     forms: Mapping[str, Form]

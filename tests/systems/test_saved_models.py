@@ -119,7 +119,7 @@ def rewritten(path, header=None, **arrays):
         (lambda path: None, "cannot read"),
         (lambda path: path.write_text("hello"), "not a model saved by qbt"),
         (lambda path: np.savez(path, x=1), "not a model saved by qbt"),
-        (lambda path: rewritten(path, {"version": 3}), "version 3, newer .* upgrade"),
+        (lambda path: rewritten(path, {"version": 4}), "version 4, newer .* upgrade"),
         (lambda path: rewritten(path, {"order": 9}), "damaged"),
         (lambda path: rewritten(path, {"faults": []}), "damaged"),
         (lambda path: rewritten(path, force=None), "'force' is missing"),

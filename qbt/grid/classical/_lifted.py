@@ -51,6 +51,8 @@ class LiftedGrid:
         self.hessian: Hessian = lifting.hessian
         self.tensor: Hessian = self.hessian
         self.bilinear: tuple[Any, ...] = ()
+        self.quadratic_output = lifting.equations.quadratic_output
+        self.state_rows: Array | slice = slice(None)
         self.forms = forms
         self.memo = Memo()
         self.dynamics = SwingEquation(lifting)

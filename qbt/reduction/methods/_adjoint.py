@@ -8,6 +8,7 @@ import numpy as np
 from qbt._checks import Array
 from qbt._errors import ConvergenceError
 from qbt.linalg._state_matrix import Solve
+from qbt.systems._output_terms import output_slopes
 from qbt.systems._system import Reducible
 
 #: The steps along one run. Between the two bounds, steps times states is `_STEP_BUDGET`, so that a
@@ -53,7 +54,10 @@ class Adjoint:
             x, u = X[:, [now]], U[:, now]
             # The first output's signals start at the phase zero.
             w = np.cos(2 * np.pi * _PERIODS * now / len(t) + phases - phases[0])
-            adjoint = self._implicit_euler_step(adjoint, w=w, h=t[later] - t[now], x=x, u=u)
+            source = self._output_gradients(x, u) @ w
+            adjoint = self._implicit_euler_step(
+                adjoint, source=source, h=t[later] - t[now], x=x, u=u
+            )
             G[:, step] = self._apply_nonlinear_part(adjoint, x, u)
             norms[step] = np.linalg.norm(adjoint, axis=0)
             if not norms[step].max() < _OVERFLOW:  # This also catches NaN.
@@ -64,6 +68,13 @@ class Adjoint:
             G *= _sample_weights(norms)
         return G.reshape(n, -1)
 
+    def _output_gradients(self, x: Array, u: Array) -> Array:
+        """Return Cᵀ, with what a quadratic term of the outputs adds to it at x and u."""
+        term = self._system.quadratic_output
+        if term is None:
+            return self._C_transposed
+        return self._C_transposed + output_slopes(term, np.append(x, u)).T[: len(x)]
+
     def _apply_nonlinear_part(self, adjoint: Array, x: Array, u: Array) -> Array:
         """Return (J − A)ᵀλ, for the Jacobian at the state x and the input u."""
         total = 2 * self._system.tensor.apply_mode2(x, adjoint)
@@ -72,9 +83,9 @@ class Adjoint:
         return total
 
     def _implicit_euler_step(
-        self, later: Array, *, w: Array, h: float, x: Array, u: Array
+        self, later: Array, *, source: Array, h: float, x: Array, u: Array
     ) -> Array:
-        """Return λ at the time h before `later`, from (J − αI − I/h)ᵀ λ = −later/h − Cᵀw.
+        """Return λ at the time h before `later`, from (J − αI − I/h)ᵀ λ = −later/h − source.
 
         GMRES solves this, preconditioned with (A − αI − σI)ᵀ. As σ is the power of four nearest
         to 1/h, one factorization serves all steps within a factor of two of the length 1/σ.
@@ -90,7 +101,7 @@ class Adjoint:
         def operator(Y: Array) -> Array:
             return Y + precondition(self._apply_nonlinear_part(Y, x, u) + (sigma - 1 / h) * Y)
 
-        rhs = -precondition(later / h + self._C_transposed @ w)
+        rhs = -precondition(later / h + source)
         return _gmres(operator, rhs, guess=later)
 
 

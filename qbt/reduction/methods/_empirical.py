@@ -61,9 +61,13 @@ class Empirical:
 
 @dataclass(frozen=True, kw_only=True)
 class _Observations:
-    """What the training runs show: the balanced rows of their states, G, and their own inputs."""
+    """What the training runs show: the balanced rows of their states, G, and their own inputs.
+
+    `outputs` is Cᵀ, beside the gradients of the outputs' quadratic terms along the runs.
+    """
 
     snapshots: Array
+    outputs: Array
     G: Array
     probes: tuple[Probe, ...]
 
@@ -87,7 +91,7 @@ def _bases(system: Reducible, alpha: float, training: Any, report: Progress) -> 
     _release_large_factorizations(system)
     observed = _observe_runs(system, alpha, training, rank=rank, report=report)
     report("Gramians", 0, 1)
-    solutions = _solve_lyapunov_equations(system, alpha, observed.G, rank)
+    solutions = _solve_lyapunov_equations(system, alpha, observed, rank)
     _release_large_factorizations(system)
     report("Gramians", 1, 1)
     factors = _weigh_against_runs(solutions, observed.snapshots)
@@ -110,30 +114,40 @@ def _observe_runs(
     probes = tuple(probe for probe, _ in runs if probe)
     adjoint = Adjoint(system, alpha)
     rows = system.layout.rows(system.layout.balanced)
-    G = ColumnSum(
-        size=len(system.origin), tau=TAU, rank=_oversampled(rank), blocks=system.layout.blocks
-    )
+    n = len(system.origin)
+    G = ColumnSum(size=n, tau=TAU, rank=_oversampled(rank), blocks=system.layout.blocks)
+    gradients = None
+    if system.quadratic_output is not None:
+        gradients = ColumnSum(size=n, tau=TAU, rank=_oversampled(rank), blocks=system.layout.blocks)
     snapshots = []
     for done in range(count):
         report("adjoint", done, count)
         probe, run = runs.pop(0)  # Each run's memory is freed once it has been used.
         X = run.states - system.origin[:, None]
-        U = _bilinear_inputs(system, probe, run.t)
+        U = _inputs(system, probe, run.t)
         G.add(adjoint.columns(run.t, X, U) / np.sqrt(count))
+        if system.quadratic_output is not None and gradients is not None:
+            for product in system.quadratic_output.products(np.vstack([X, U])):
+                gradients.add(2 * product[:n] / np.sqrt(count * len(run.t)))
         snapshots.append(X[rows] / (np.linalg.norm(X[rows]) or 1.0))
     report("adjoint", count, count)
-    return _Observations(snapshots=np.hstack(snapshots), G=G.factor()[:, :rank], probes=probes)
+    outputs = system.observed()
+    if gradients is not None:
+        outputs = np.hstack([outputs, gradients.factor()[:, :rank]])
+    return _Observations(
+        snapshots=np.hstack(snapshots), outputs=outputs, G=G.factor()[:, :rank], probes=probes
+    )
 
 
-def _bilinear_inputs(system: Reducible, probe: Probe, t: Array) -> Array:
-    """Return the inputs at the times t. Without bilinear terms, the Jacobian needs none."""
-    if not system.bilinear:
+def _inputs(system: Reducible, probe: Probe, t: Array) -> Array:
+    """Return the inputs at the times t, if a bilinear term or a quadratic output needs them."""
+    if not system.bilinear and system.quadratic_output is None:
         return np.zeros((0, len(t)))
-    return sampled(probe.get("u"), t, len(system.bilinear))
+    return sampled(probe.get("u"), t, system.equations.input_count)
 
 
 def _solve_lyapunov_equations(
-    system: Reducible, alpha: float, G: Array, rank: int | None
+    system: Reducible, alpha: float, observed: _Observations, rank: int | None
 ) -> _Factors:
     """Solve the three equations whose right-hand sides are GGᵀ, CᵀC and BBᵀ."""
     first_residual, higher_residual = residuals(system, alpha)
@@ -154,8 +168,8 @@ def _solve_lyapunov_equations(
         return factor
 
     equations = (
-        (G, True, higher_residual),
-        (system.observed(), True, first_residual),
+        (observed.G, True, higher_residual),
+        (observed.outputs, True, first_residual),
         (system.forcing(), False, first_residual),
     )
     if _has_large_factorizations(system):

@@ -54,6 +54,6 @@ def _snapshots(system: Reducible, training: Any) -> Array:
         raise InputError(
             "the training runs never leave the reference point: give them an input, or check B"
         )
-    if not (system.observed().T @ snapshots).any():
+    if system.quadratic_output is None and not (system.observed().T @ snapshots).any():
         raise InputError("no input reaches an output in the training runs: check B and C")
     return snapshots
