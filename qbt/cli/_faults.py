@@ -12,6 +12,7 @@ _FAULT = re.compile(
     (?P<bus>\d{1,18})?                                  # a short circuit at BUS
     (?:
         :(?P<from_bus>\d{1,18})-(?P<to_bus>\d{1,18})    # a trip of :FROM-TO, perhaps of one circuit
+        (?:-(?P<third_bus>\d{1,18})(?=[-/]))?           # a third bus, if a circuit follows it
         (?:-(?P<circuit_number>\d{1,18})|/(?P<circuit>.+))?
       | (?(bus):)unit:(?P<unit_bus>\d{1,18})            # the loss of unit:BUS, perhaps with /ID
         (?:/(?P<unit_id>.+))?
@@ -29,7 +30,7 @@ def parse_fault(text: str) -> "qbt.Fault":
     if match is None:
         raise qbt.InputError(
             f'cannot read the fault "{text}": write BUS, BUS:FROM-TO, :FROM-TO/CIRCUIT, '
-            "unit:BUS/ID or load:BUS=MW"
+            ":BUS-BUS-BUS/CIRCUIT for three windings, unit:BUS/ID or load:BUS=MW"
         )
     bus = int(match["bus"]) if match["bus"] else None
     return qbt.Fault(bus, **_lasting_change(match))
@@ -38,7 +39,7 @@ def parse_fault(text: str) -> "qbt.Fault":
 def _lasting_change(match: re.Match[str]) -> dict[str, Any]:
     """Return the argument of `Fault` for the trip, unit or load that was matched, if any."""
     if match["from_bus"]:
-        ends = int(match["from_bus"]), int(match["to_bus"])
+        ends = tuple(int(bus) for bus in match.group("from_bus", "to_bus", "third_bus") if bus)
         circuit = match["circuit_number"] or match["circuit"]
         return {"trip": (*ends, circuit) if circuit else ends}
     if match["unit_bus"]:

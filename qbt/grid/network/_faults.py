@@ -44,6 +44,7 @@ class Fault:
     trip : int or tuple, optional
         The branch that opens: ``(from bus, to bus)``, ``(from bus, to bus, circuit)`` to choose
         among parallel branches, or its row in ``case.branch``, counted from 0.
+        ``(bus, bus, bus, circuit)`` opens all windings of a three-winding transformer.
     generator : int or tuple, optional
         The unit that trips: ``(bus, id)``, or only the bus if it has one unit.
     load : tuple of (int, float), optional
@@ -104,7 +105,8 @@ class Fault:
             through = "" if self.impedance == _BOLTED else f" through {self.impedance:g}"
             parts.append(f"short circuit at bus {self.bus}{through}")
         if self.trip is not None:
-            parts.append(f"trip of branch {self.trip}")
+            what = "transformer" if has_three_windings(self.trip) else "branch"
+            parts.append(f"trip of {what} {self.trip}")
         if self.generator is not None:
             parts.append(f"loss of unit {'/'.join(map(str, self.generator))}")
         if self.load is not None:
@@ -145,14 +147,22 @@ def _checked_identifier(value: Any, name: str) -> str:
 
 def _checked_trip(trip: Any) -> int | tuple[Any, ...]:
     """Return one spelling for each branch, so that equal faults compare equal."""
-    if not (isinstance(trip, tuple | list) and len(trip) in (2, 3)):
+    if not (isinstance(trip, tuple | list) and len(trip) in (2, 3, 4)):
         return integer("trip, unless it is (from bus, to bus),", trip, 0)
-    ends = sorted(_checked_bus(end, "a bus of trip") for end in trip[:2])
+    buses = trip if len(trip) == 2 else trip[:-1]
+    ends = sorted(_checked_bus(end, "a bus of trip") for end in buses)
     if len(trip) == 2:
         return tuple(ends)
-    circuit = _checked_identifier(trip[2], "the circuit of trip")
+    if len(ends) == 3 and len(set(ends)) < 3:
+        raise InputError(f"a three-winding transformer has three different buses, not {trip!r}")
+    circuit = _checked_identifier(trip[-1], "the circuit of trip")
     is_plain_number = circuit.isdecimal() and str(int(circuit)) == circuit  # "1", but not "01"
     return (*ends, int(circuit) if is_plain_number else circuit)
+
+
+def has_three_windings(trip: object) -> bool:
+    """Tell whether a fault's trip names a three-winding transformer."""
+    return isinstance(trip, tuple) and len(trip) == 4
 
 
 def _checked_generator(generator: Any) -> tuple[Any, ...]:
@@ -210,7 +220,9 @@ def stages(fault: Fault) -> Array:
     after_clearing = []
     if fault.bus is not None:
         after_clearing.append(False)
-    if fault.trip is not None:
+    if has_three_windings(fault.trip):
+        after_clearing += [True] * 4  # These are for the windings' buses and the star bus.
+    elif fault.trip is not None:
         after_clearing += [True, True]  # A branch has a term for each end.
     if fault.load is not None:
         after_clearing.append(True)

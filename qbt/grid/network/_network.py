@@ -9,9 +9,10 @@ import scipy.linalg
 from qbt._checks import Array
 from qbt._errors import InputError
 from qbt.grid.network._coupling import NetworkForm
-from qbt.grid.network._faults import Fault
+from qbt.grid.network._faults import Fault, has_three_windings
 from qbt.grid.network._fleet import match_identifier
 from qbt.grid.network._power_flow import Topology, admittances, voltages
+from qbt.grid.network._three_windings import star_outage, stars_at
 from qbt.io import _columns as c
 from qbt.io._branches import islands
 from qbt.io._case import Case
@@ -141,7 +142,11 @@ class Network:
     def _lasting_changes(self, fault: Fault) -> tuple[list[AddedAdmittance], int | None]:
         """Return the admittances that are added at clearing, and the oscillator that trips."""
         added = []
-        if fault.trip is not None:
+        if isinstance(fault.trip, tuple) and has_three_windings(fault.trip):
+            loaded = [] if fault.load is None else [self.bus(fault.load[0])]
+            outage = star_outage(self.case, self.topology, fault.trip, loaded)
+            added.append(AddedAdmittance(*outage))
+        elif fault.trip is not None:
             added.append(self._outage(fault.trip))
         if fault.load is not None:
             bus, megawatts = fault.load
@@ -204,13 +209,23 @@ class Network:
         matches = np.flatnonzero(np.isin(self.topology.branches, rows))
         hint = f"; the circuits there are {', '.join(ids)}" if ids else ""
         if not len(matches):
-            raise InputError(f"{self.case.name} has no branch {trip} in service{hint}")
+            raise InputError(
+                f"{self.case.name} has no branch {trip} in service{hint}",
+                advice=self._three_winding_advice(trip),
+            )
         if len(matches) > 1:
             raise InputError(
                 f"{len(matches)} parallel branches match {trip}: add the circuit, as in "
                 f"(from, to, 1){hint}"
             )
         return int(matches[0])
+
+    def _three_winding_advice(self, trip: int | tuple[Any, ...]) -> str:
+        """Spell the trip of a three-winding transformer that joins the two buses, if one does."""
+        if not isinstance(trip, tuple) or not (stars := stars_at(self.case, trip[:2])):
+            return ""
+        meant = next((star for star in stars if set(trip) == set(star.buses)), stars[0])
+        return f"to open the three-winding transformer there, write {meant.spelling()}"
 
     def _branches_between(self, first: int, second: int) -> tuple[Array, list[str]]:
         """Return the rows of `case.branch` that join two buses, and their circuit identifiers."""
