@@ -13,8 +13,8 @@ from qbt.io._machine_csv import VALUES
 from qbt.io._machine_data import CaseGenerators
 
 
-class _UpperLimit(NamedTuple):
-    """The values above which one machine, or most machines of a table, look wrong.
+class _Limit(NamedTuple):
+    """The values beyond which one machine, or most machines of a table, look wrong.
 
     One machine may be an odd one, or stand for a whole area. Most of a table cannot.
     """
@@ -25,9 +25,11 @@ class _UpperLimit(NamedTuple):
 
 # These limits only decide on warnings. They are on the machine's own rating, where x′d is about
 # 0.15 to 0.5 per unit, Xd about 1 to 2.3, and H about 2 to 10 s.
-_REACTANCE_IN_PERCENT = _UpperLimit(one=5, most=3)  # above even a synchronous reactance
-_REACTANCE_SYNCHRONOUS = _UpperLimit(one=1.1, most=0.8)  # between x′d and Xd
-_INERTIA_AS_ENERGY = _UpperLimit(one=80, most=20)  # H in MW·s is larger by the rating
+_REACTANCE_IN_PERCENT = _Limit(one=5, most=3)  # above even a synchronous reactance
+_REACTANCE_SYNCHRONOUS = _Limit(one=1.1, most=0.8)  # between x′d and Xd
+_INERTIA_AS_ENERGY = _Limit(one=80, most=20)  # H in MW·s is larger by the rating
+_INERTIA_AS_COEFFICIENT = _Limit(one=0.1, most=0.5)  # 2H/ω is about 0.03, and a diesel's H 0.5 s
+_REACTANCE_AS_RESISTANCE = _Limit(one=0.005, most=0.02)  # far below even a subtransient reactance
 _INFINITE_BUS_REACTANCE = 0.01  # A machine this stiff is meant to have a huge inertia.
 _LARGEST_DROOP = 0.5  # Droops are about 0.05, which is 5 in percent and 20 as a gain.
 _SMALLEST_DROOP = 0.01  # An armature resistance, also called R, is about 0.003.
@@ -94,7 +96,13 @@ def warn_of_unlikely_values(table: MachineTable, generators: CaseGenerators) -> 
         warn(f"{place}: {message.format(values[row])}")
 
     x, H, _, R, T = np.where(generators.on[:, None], table.values, np.nan).T
-    x, H = _on_own_ratings(x, H, table, generators)
+    low, high = _ratings_over_base(table, generators)
+    # Cases state ratings loosely, so each test takes the estimate that is kinder to the value.
+    least_x, most_x = x * low, x * high
+    least_H, most_H = H / high, H / low
+    is_infinite_bus = least_x < _INFINITE_BUS_REACTANCE
+    given_x, given_H = x, H
+    x, H = least_x, np.where(is_infinite_bus, np.nan, least_H)
     own = "on the machine's own rating"
     or_base = ", or not on the system base" if np.isnan(table.base).all() else ""
 
@@ -111,6 +119,17 @@ def warn_of_unlikely_values(table: MachineTable, generators: CaseGenerators) -> 
     question = f"is it in MW·s, or a moment of inertia{or_base}?"
     warn_of(_exceeds(H, _INERTIA_AS_ENERGY), H, f"H is {{:.3g}} s {own}; {question}")
 
+    too_little = "far too little for a machine of this rating"
+    question = f"is it the coefficient M = 2H/ω, or in other units than seconds{or_base}?"
+    too_light = _falls_below(most_H, _INERTIA_AS_COEFFICIENT)
+    warn_of(too_light, given_H, f"H is only {{:.3g}} s, {too_little}; {question}")
+
+    # A tiny reactance is meant where the inertia is huge, and may be where none is given.
+    most_x[~(least_H < _INERTIA_AS_ENERGY.most)] = np.nan
+    question = f"is it the armature resistance{or_base}?"
+    too_stiff = _falls_below(most_x, _REACTANCE_AS_RESISTANCE)
+    warn_of(too_stiff, given_x, f"x_d is only {{:.3g}} per unit, {too_little}; {question}")
+
     too_large = R >= _LARGEST_DROOP
     warn_of(too_large, R, "the droop R is {:.3g} per unit; is it in percent, or the gain 1/R?")
     too_small = (R > 0) & (R < _SMALLEST_DROOP)
@@ -121,13 +140,10 @@ def warn_of_unlikely_values(table: MachineTable, generators: CaseGenerators) -> 
         warn_of(~np.isnan(T), T, "T is {:.3g} s, but there is no governor without a droop R")
 
 
-def _on_own_ratings(
-    x: Array, H: Array, table: MachineTable, generators: CaseGenerators
-) -> tuple[Array, Array]:
-    """Convert x′d and H to each machine's own rating, on which all machines are alike.
+def _ratings_over_base(table: MachineTable, generators: CaseGenerators) -> tuple[Array, Array]:
+    """Return a low and a high estimate of each machine's rating, per unit of its row's base.
 
-    Cases state ratings loosely, so each value gets the benefit of the doubt: x′d is converted with
-    a low estimate of the rating, and H with a high one. NaN marks a value that cannot be judged.
+    On their own ratings, all machines are alike. NaN marks a rating that cannot be judged.
     """
     has_base = ~np.isnan(table.base)
     base = np.where(has_base, table.base, generators.case.base_mva)
@@ -138,13 +154,15 @@ def _on_own_ratings(
     credible = np.maximum(_LARGEST_RESERVE * generators.output, generators.rating)
     low_rating = np.minimum(capacity, np.fmax(credible, table.base))
 
-    own_x = np.where(low_rating > 0, x * low_rating / base, np.nan)
-    own_H = H * base / high_rating
-    own_H[own_x < _INFINITE_BUS_REACTANCE] = np.nan
-    return own_x, own_H
+    return np.where(low_rating > 0, low_rating / base, np.nan), high_rating / base
 
 
-def _exceeds(values: Array, limit: _UpperLimit) -> Array:
+def _falls_below(values: Array, limit: _Limit) -> Array:
+    """Mark the values below the limit: the higher one if most that are given fall short of it."""
+    return _exceeds(-values, _Limit(one=-limit.one, most=-limit.most))
+
+
+def _exceeds(values: Array, limit: _Limit) -> Array:
     """Mark the values above the limit: the lower one if most that are given pass it."""
     given = np.sum(~np.isnan(values))
     above = values > limit.most

@@ -4,13 +4,14 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from qbt._errors import InputError
+from qbt.io._extras import printable
 from qbt.io._files import read_text
 
 #: The columns of machine data: reactance, inertia, damping, droop and the governor's lag.
@@ -28,15 +29,18 @@ _SPELLINGS = {
     "base_mva": "basemva mbase mva mvabase",
 }
 _HEADERS = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
-# The units that a header may state, which are those that qbt expects.
+# The units that a header or a row of units may state, which are those that qbt expects.
+_PER_UNIT = ("pu", "perunit", "pupu")
+_SECONDS = ("s", "sec", "secs", "second", "seconds")
 _UNITS = {
-    "x_d": ("pu",),
-    "H": ("s", "sec", "mwsmva"),
-    "D": ("pu",),
-    "R": ("pu",),
-    "T": ("s", "sec"),
+    "x_d": _PER_UNIT,
+    "H": (*_SECONDS, "mwsmva", "mwsecmva", "mjmva", "kwskva"),
+    "D": _PER_UNIT,
+    "R": _PER_UNIT,
+    "T": _SECONDS,
     "base_mva": ("mva",),
 }
+_ON_OWN_BASE = re.compile(r"(on)?(mbase|machinebase|ownbase|basemva)$")
 # What else a data sheet has, and a classical machine has no use for: the subtransient, q-axis,
 # leakage and sequence reactances, the time constants of the windings, and the saturation.
 _DATA_SHEET = re.compile(
@@ -83,6 +87,7 @@ def read_csv(path: Path) -> list[MachineRow]:
     if repeated := [name for name in names if name in _SPELLINGS and names.count(name) > 1]:
         raise InputError(f"{path} has the column {repeated[0]} twice")
     columns = {name: index for index, name in enumerate(names) if name and name in _SPELLINGS}
+    _remove_row_of_units(path, sheet, columns)
     least_width = max(columns.values()) + 1
     for line, row in sheet.rows.items():
         _check_width(f"{path}, line {line}", row, least_width, len(sheet.header))
@@ -102,6 +107,44 @@ def read_csv(path: Path) -> list[MachineRow]:
             MachineRow(origin=str(path), where=f"line {line}", id=machine_id, numbers=numbers)
         )
     return machines
+
+
+def is_row_of_units(cells: Mapping[str, str]) -> bool:
+    """Tell whether a row, given by column, has no number for its bus or for any value."""
+    texts = [cell.strip() for name, cell in cells.items() if name != "id"]
+    has_text = any(text.lower() not in _EMPTY for text in texts)
+    return has_text and not any(_NUMBER.fullmatch(text) for text in texts)
+
+
+def check_units(place: str, cells: Mapping[str, str]) -> None:
+    """Refuse a row of units, given by column, that states another unit than qbt expects."""
+    for name, cell in cells.items():
+        text = cell.strip("[]() ").lower()
+        if name not in _UNITS or text in _EMPTY or not text.strip("-–—"):
+            continue
+        unit = _letters_and_digits(text)
+        if "base_mva" in cells:
+            unit = _ON_OWN_BASE.sub("", unit)
+        if unit not in _UNITS[name] or "%" in text:
+            wanted = _UNITS[name][0].replace("mva", "MVA")
+            raise InputError(
+                f'{place}: the row of units gives {name} in "{printable(cell)}"',
+                advice=f'convert the column to {wanted}, and write "{wanted}" here',
+            )
+
+
+def _remove_row_of_units(path: Path, sheet: _Sheet, columns: dict[str, int]) -> None:
+    """Check the row of units that may follow the header, and take it out of the sheet."""
+    if not sheet.rows:
+        return
+    line, row = next(iter(sheet.rows.items()))
+    padding = [""] * (len(sheet.header) - len(row))
+    # Between blanks an empty cell cannot be written, and it is the first columns that have no unit.
+    row = padding + row if sheet.delimiter == " " else row + padding
+    cells = {name: row[index] for name, index in columns.items()}
+    if is_row_of_units(cells):
+        check_units(f"{path}, line {line}", cells)
+        del sheet.rows[line]
 
 
 def column_names(header: list[str]) -> list[str | None]:

@@ -11,7 +11,15 @@ from qbt._errors import InputError
 from qbt.io import _columns as c
 from qbt.io._case import Case, checked_frequency
 from qbt.io._machine_checks import MachineTable, refuse_impossible_values, warn_of_unlikely_values
-from qbt.io._machine_csv import VALUES, MachineRow, column_names, identifier, read_csv
+from qbt.io._machine_csv import (
+    VALUES,
+    MachineRow,
+    check_units,
+    column_names,
+    identifier,
+    is_row_of_units,
+    read_csv,
+)
 from qbt.io._machine_data import CaseGenerators, GovernorRecord, Machines, Tally, tally
 from qbt.io._sources import local_or_bundled
 from qbt.io.psse._machines import dyr_machines
@@ -26,6 +34,7 @@ __all__ = [
 ]
 
 _GOVERNOR_LAG = 0.5  # seconds, typical of a steam valve; it is used where a table has R but no T
+_NUMERIC_COLUMNS = ("bus", "base_mva", *VALUES)
 _ARRAY_WIDTH = 3  # A plain array has x′d, H and D, and no governor.
 
 
@@ -49,7 +58,7 @@ def read_machines(case: Case, machines: Any, *, governors: Collection[str] = ())
             return dyr_machines(path, generators, governors)
         table = _table_by_bus(str(path), read_csv(path), generators)
     elif _has_columns(machines) and "bus" in column_names([str(key) for key in machines]):
-        table = _table_by_bus("machines", _rows_of_columns(machines), generators)
+        table = _table_by_bus("machines", _rows_of_columns(_without_units(machines)), generators)
     else:
         table = _table_by_position(machines, case)
     refuse_impossible_values(table, generators)
@@ -162,6 +171,25 @@ def _for_all_generators(name: str, value: Any, case: Case, width: int) -> Array:
     return padded
 
 
+def _without_units(machines: Any) -> Any:
+    """Check and drop a first row of units, which makes text of a data frame's numbers too."""
+    keys = list(machines)
+    names = column_names([str(key) for key in keys])
+    columns = {key: np.ravel(np.asarray(machines[key], object)) for key in keys}
+    read = {name: key for key, name in zip(keys, names, strict=True) if name in _NUMERIC_COLUMNS}
+    first = {str(name): str(columns[key][0]) for name, key in read.items() if len(columns[key])}
+    if not is_row_of_units(first):
+        return machines
+    check_units("machines, row 1", first)
+    rest: dict[Any, Array] = {key: column[1:] for key, column in columns.items()}
+    for key in read.values():
+        try:
+            rest[key] = rest[key].astype(float)
+        except (TypeError, ValueError):
+            raise InputError(f'machines has text below its units in the column "{key}"') from None
+    return rest
+
+
 def _rows_of_columns(machines: Any) -> list[MachineRow]:
     """Turn a dict or data frame with a column of buses into rows like those of a CSV file."""
     keys = list(machines)
@@ -172,7 +200,7 @@ def _rows_of_columns(machines: Any) -> list[MachineRow]:
             raise InputError(f'machines has the column "{key}", which is unknown or given twice')
         if name == "id":
             columns[name] = np.asarray(machines[key], object)
-        elif name in ("bus", "base_mva", *VALUES):
+        elif name in _NUMERIC_COLUMNS:
             columns[str(name)] = real_array(str(key), machines[key], finite=False)
     try:
         arrays = np.broadcast_arrays(*map(np.ravel, columns.values()))

@@ -35,6 +35,9 @@ def read(tmp_path):
         "Machines, 2026,,,,\n,,,,,\n" + CSV.replace("\n400", "\n\n,,,,,\n400"),
         CSV.replace("x_d,H", "X'd (p.u.), H [s] ").replace("0.3", '" 3E-1"'),
         "".join(f'"Süd, {k}",{line},\n' for k, line in enumerate(CSV.splitlines())),
+        CSV.replace("\n", "\n,,pu,s,pu,MVA\n", 1),
+        CSV.replace("\n", "\nNo.,-,[p.u. on MBASE],(MW·s/MVA),[-]\n", 1),
+        CSV.replace(",", " ").replace("\n", "\n  pu sec pu MVA\n", 1),
         "H;bus;D;x_d\n8;20;3;0,14\n15;10;6;0,1\n5,25;400;3;0,16666666666666666\n",
     ],
 )
@@ -60,6 +63,10 @@ def test_as_spreadsheets_save_it(read, text, encoding):
         (CSV.replace("H", "Hh"), 'unknown column "hh"'),
         (CSV.replace("x_d", "x_d (%)"), "unknown column"),
         (CSV.replace("x_d", "x″d"), "unknown column"),
+        (CSV.replace("\n", "\n,,%,s,pu,MVA\n", 1), 'line 2: .*x_d in "%"'),
+        (CSV.replace("\n", "\n,,pu,MWs,pu,MVA\n", 1), 'line 2: .*H in "MWs"'),
+        (CSV.replace("\n", "\n,,pu,s,pu,kVA\n", 1), 'base_mva in "kVA"'),
+        ("bus,x_d\n,pu on MBASE\n10,0.3\n", "row of units"),
         (CSV.replace("D", "H"), "column H twice"),
         (CSV.partition("\n")[2], "no header"),
         (CSV.partition("\n")[0], "no machines"),
@@ -68,6 +75,14 @@ def test_as_spreadsheets_save_it(read, text, encoding):
 def test_refusals(read, text, message):
     with pytest.raises(qbt.InputError, match=message):
         read(text)
+
+
+def test_columns_with_a_row_of_units():
+    case = qbt.load_case(five_bus())
+    columns = {"bus": [np.nan, 10, 400], "H": ["s", "15", "5.25"]}
+    np.testing.assert_array_equal(machine_data(case, columns)[:, 1], [15, 5.25, np.nan])
+    with pytest.raises(qbt.InputError, match='H in "ms"'):
+        machine_data(case, columns | {"H": ["ms", "15", "5"]})
 
 
 def test_id_counts_generators_out_of_service_too(read):
@@ -114,6 +129,9 @@ def test_data_sheets(read, header):
         (CSV.replace("0.3", "1.8"), "line 2 .*synchronous"),
         (CSV.replace("3.5", "525"), "line 3 .*H is .*MW·s"),
         ("bus,H\n10,1500\n", "MW·s"),
+        (CSV.replace("3.5", "0.005"), "line 3 .*H is only 0.005 s"),
+        ("bus,H\n10,0.08\n400,0.028\n20,0.042\n", "and 2 more: H is only .*2H/ω"),
+        (CSV.replace("0.28", "0.003"), "line 4 .*x_d is only 0.003"),
         ("bus,R\n10,5\n", "droop R .*percent"),
         ("bus,R\n10,0.003\n", "armature resistance"),
         ("bus,T\n10,5\n", "without a droop"),
