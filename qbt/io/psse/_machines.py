@@ -10,13 +10,15 @@ from qbt._errors import InputError, warn
 from qbt.io._extras import TIE_REACTANCE, GeneratorRecord
 from qbt.io._machine_data import CaseGenerators, DeviceRecord, GovernorRecord, Machines, tally
 from qbt.io.psse._dyr import MACHINES, ClassicalParameters, DyrRecord, classical, read_dyr
-from qbt.io.psse._fields import on_lines
+from qbt.io.psse._fields import MOST_LISTED, MOST_QUOTED, on_lines
+from qbt.io.psse._models import CONTROL_MODEL, may_be_a_machine
 
 # Values beyond these limits get a warning. They lie far outside those of real machines, so they
 # point to a wrong base or unit.
 _LARGEST_VOLTAGE_DROP = 2  # output times reactance, per unit; about 0.3 is usual
 _LARGEST_LOADING = 1.5  # output over MBASE; at most 1 is usual
 _LARGEST_INERTIA = 80  # seconds; 2 to 10 are usual
+_SMALLEST_INERTIA = 0.1  # seconds; even a small diesel set has several times this
 
 
 @dataclass
@@ -26,6 +28,7 @@ class _MatchedRecords:
     sources: dict[int, DyrRecord] = field(default_factory=dict)  # models of the generators
     governors: dict[int, DyrRecord] = field(default_factory=dict)
     devices: dict[int, list[DeviceRecord]] = field(default_factory=dict)  # all, if in service
+    others: dict[int, list[DyrRecord]] = field(default_factory=dict)  # all that are no source
     unused: list[tuple[str, float]] = field(default_factory=list)  # the model and MVA of others
     doubts: dict[str, list[DyrRecord]] = field(default_factory=dict)
 
@@ -64,13 +67,21 @@ def dyr_machines(path: Path, generators: CaseGenerators, governors: Collection[s
         reactance[row] = impedance.imag / base_ratio
         inertia[row] = parameters.inertia * base_ratio
         damping[row] = parameters.damping * base_ratio
-    for row, record in in_service.items():
-        if row not in machines and record.model.startswith("GEN"):
-            matched.doubt(record, "qbt does not know this machine model, so the unit is netted")
+    unknown = _unknown_machines(matched, generators)
+    if not machines and unknown:
+        raise _no_known_machine(path, unknown)
+    for record in unknown:
+        matched.doubt(record, "qbt does not know this machine model, so the unit is netted")
+    _doubt_controls_without_machine(matched)
     infinite = inertia == 0
     governed = _governors_of(matched, generators, {row for row in machines if not infinite[row]})
 
     matched.warn_of_doubts(path)
+    if not machines and in_service:
+        models = ", ".join(sorted({record.model for record in in_service.values()})[:MOST_LISTED])
+        raise InputError(
+            f"{path} has only converters and the like ({models}), and no synchronous machine"
+        )
     if not machines:
         raise InputError(
             f"{path} has no synchronous machine that matches a generator in service in "
@@ -110,6 +121,8 @@ def _match(path: Path, generators: CaseGenerators, governors: Collection[str]) -
             device = DeviceRecord(record.model, tuple(record.cells), record.place)
             matched.devices.setdefault(row, []).append(device)
         is_source = record.is_source or record.model in MACHINES
+        if row is not None and generators.on[row] and not is_source:
+            matched.others.setdefault(row, []).append(record)
         if not is_source and record.model not in governors:
             if row is None:
                 matched.unused.append((record.model, 0.0))
@@ -124,6 +137,42 @@ def _match(path: Path, generators: CaseGenerators, governors: Collection[str]) -
                 matched.doubt(record, f"a generator has a second {what}, which replaces the first")
             by_row[row] = record
     return matched
+
+
+def _unknown_machines(matched: _MatchedRecords, generators: CaseGenerators) -> list[DyrRecord]:
+    """Return the records of units in service that are, or seem to be, unknown machine models.
+
+    Where no record of a unit is known as its source, the first that is no control is taken for it.
+    """
+    unknown = [
+        record
+        for row, record in matched.sources.items()
+        if generators.on[row] and record.model not in MACHINES and not record.is_converter
+    ]
+    for row, records in matched.others.items():
+        if row not in matched.sources:
+            suspects = [record for record in records if may_be_a_machine(record.model)]
+            unknown += suspects[:1]
+    return unknown
+
+
+def _no_known_machine(path: Path, unknown: list[DyrRecord]) -> InputError:
+    """Make the error for a file whose machines all have unknown models."""
+    names = list(dict.fromkeys(record.model[:MOST_QUOTED] for record in unknown))
+    return InputError(
+        f"{on_lines(str(path), (record.line for record in unknown))}: unknown machine model "
+        f"{', '.join(names[:MOST_LISTED])}, and no unit in service has one that qbt knows",
+        advice=f"use one of {', '.join(MACHINES)}, or give the machines as a CSV table",
+    )
+
+
+def _doubt_controls_without_machine(matched: _MatchedRecords) -> None:
+    """Note the units whose machine's record seems to be lost, since their controls are there."""
+    for row, records in matched.others.items():
+        controls = [record for record in records if CONTROL_MODEL.match(record.model)]
+        has_suspect = any(may_be_a_machine(record.model) for record in records)
+        if controls and row not in matched.sources and not has_suspect:
+            matched.doubt(controls[0], "a unit has controls but no machine model, so it is netted")
 
 
 def _governors_of(
@@ -189,6 +238,8 @@ def _implausible_values(
             problems.append("the reactance is too large for the output; check MBASE and X′d")
         elif loading > _LARGEST_LOADING and not has_unit_records:
             problems.append("the output is far above MBASE, on which these values are taken")
+        if parameters.inertia < _SMALLEST_INERTIA:
+            problems.append("H is below 0.1 s on MBASE; is it 2H/ω, or on another base?")
     transient = parameters.transient_reactance
     synchronous = parameters.synchronous_reactance
     if transient is not None and synchronous is not None:
