@@ -14,7 +14,7 @@ def info(case: str, /, *, grid: GridOptions = DEFAULT_GRID, as_json: Json = Fals
     Parameters
     ----------
     case
-        A name such as case118, or a .raw, .m or .mat file.
+        A name such as case118, or a .raw, .rawx, .m or .mat file.
     """
     stages = _common.Stages()
     with stages.bars, stages.stage("case, power flow and swing model"):

@@ -17,7 +17,7 @@ _ITEM = re.compile(
     """,
     re.IGNORECASE | re.VERBOSE,
 )
-_CASE_FILE = re.compile(r".*\.(raw|m|mat|npz)", re.IGNORECASE)
+_CASE_FILE = re.compile(r".*\.(rawx?|m|mat|npz)", re.IGNORECASE)
 
 
 def joined_lists(arguments: Sequence[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""A RAW file of version 29 to 35 as a case."""
+"""A RAW file of version 29 to 36, or a RAWX file, as a case."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -8,6 +8,7 @@ import numpy as np
 from qbt._checks import Array, frozen
 from qbt._errors import InputError
 from qbt.io import _columns as c
+from qbt.io._branches import islands
 from qbt.io._case import Case, make_case
 from qbt.io._extras import TIE_REACTANCE, Extras, Load, tagged
 from qbt.io._files import read_text
@@ -15,6 +16,7 @@ from qbt.io.psse._buses import bus_table, read_generators, read_loads, star_bus_
 from qbt.io.psse._devices import facts_branches, read_devices
 from qbt.io.psse._fields import Buses
 from qbt.io.psse._lines import read_lines
+from qbt.io.psse._rawx import read_rawx
 from qbt.io.psse._sections import Sections, read_sections
 from qbt.io.psse._stored import StoredBalance, device_loads, star_voltages, stored_balance
 from qbt.io.psse._transformers import read_transformers
@@ -22,14 +24,32 @@ from qbt.io.psse._transformers import read_transformers
 
 def read_raw(path: Path) -> Case:
     """Read a case. If it was saved solved, its stored voltages become the set-points."""
-    file = read_sections(str(path), read_text(path))
-    for kind in ("bus", "generator"):
-        if not file[kind].rows:
-            raise InputError(
-                f"{path} has no {kind} data; is it a whole case of version {file.version}?"
-            )
-    with np.errstate(all="ignore"):  # `make_case` refuses what overflows.
-        return _case(path.stem, file)
+    text = read_text(path)
+    is_json = path.suffix.lower() == ".rawx" or text.lstrip().startswith("{")
+    file = (read_rawx if is_json else read_sections)(str(path), text)
+    with file.explaining_errors():
+        for kind in ("bus", "generator"):
+            if not file[kind].rows:
+                raise InputError(
+                    f"{path} has no {kind} data; is it a whole case of version {file.version}?"
+                )
+        with np.errstate(all="ignore"):  # `make_case` refuses what overflows.
+            case = _case(path.stem, file)
+        if file.marked_as_change:
+            _check_is_whole(file, case)
+    return case
+
+
+def _check_is_whole(file: Sections, case: Case) -> None:
+    """Refuse a case in which a load or generator has no path to a reference bus."""
+    bus = case.bus
+    in_service = case.branch[case.branch[:, c.BR_STATUS] != 0]
+    island = islands(len(bus), case.rows(in_service[:, [c.F_BUS, c.T_BUS]]))
+    in_use = (bus[:, c.PD] != 0) | (bus[:, c.QD] != 0)
+    in_use[case.rows(case.gen[case.gen[:, c.GEN_STATUS] > 0, c.GEN_BUS])] = True
+    has_reference = np.isin(island, island[bus[:, c.BUS_TYPE] == c.REF])
+    stranded = in_use & ~has_reference & (bus[:, c.BUS_TYPE] != c.ISOLATED)
+    file["bus"].refuse(stranded, lambda k: f"{bus[k, c.BUS_I]:.0f} has no path to a reference bus")
 
 
 def _case(name: str, file: Sections) -> Case:

@@ -139,8 +139,7 @@ def test_warnings(read, text, message):
     ("text", "message"),
     [
         ("", "empty"),
-        (small().replace("33", "28"), "versions 29 to 35"),
-        ("1" + small()[1:], "only changes another case"),
+        (small().replace("33", "28"), "versions 29 to 36"),
         (small().replace("50,10", "5O,10"), 'line 8: PL of the load is "5O"'),
         (small().replace("50,10", "nan,10"), "line 8: PL"),
         (small().replace("'B'", "'B"), "line 5: a quote"),
