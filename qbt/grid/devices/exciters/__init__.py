@@ -1,0 +1,1 @@
+"""The excitation systems, in the conventions of PSS/E. Each returns the field voltage."""
