@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from qbt._checks import Array, integer, number
 from qbt._errors import InputError
 from qbt._guest import host_left_alone
+from qbt.interop._parts import as_it_is_now, matrix_of, start_of
 from qbt.linalg._pymor import ShiftedOperator
 from qbt.linalg._state_matrix import StateMatrix
 from qbt.systems._hessian import Hessian
@@ -17,7 +18,6 @@ from qbt.systems._quadratic import QuadraticSystem
 
 with host_left_alone():
     from pymor.algorithms.timestepping import ImplicitEulerTimeStepper, TimeStepper
-    from pymor.algorithms.to_matrix import to_matrix
     from pymor.models.basic import InstationaryModel
     from pymor.models.iosys import LTIModel
     from pymor.operators.constructions import (
@@ -26,7 +26,6 @@ with host_left_alone():
         LincombOperator,
         LinearInputOperator,
         VectorOperator,
-        ZeroOperator,
     )
     from pymor.operators.interface import Operator
     from pymor.operators.numpy import NumpyMatrixOperator
@@ -211,27 +210,35 @@ def from_pymor(
     Parameters
     ----------
     model : LTIModel, or the result of `to_pymor`
-        An ``LTIModel`` must be in continuous time, and have no parameters.
+        An ``LTIModel`` must be in continuous time, and have no parameters. The result of
+        `to_pymor` may have been changed by ``with_``: a `QuadraticSystem` then takes on the new
+        ``mass``, ``rhs``, ``output_functional`` and ``initial_data``.
     H, N : optional
         The quadratic and the bilinear terms to add to an ``LTIModel``, as for `QuadraticSystem`.
 
     Returns
     -------
     QuadraticSystem, or the model that was given to `to_pymor`
-        The system.
+        The system. It is the very model that was given, if its equations are unchanged.
 
     Raises
     ------
     InputError
-        If the model is of another kind.
+        If the model is of another kind, or has a change that qbt cannot follow. The message names
+        the part.
     """
-    if isinstance(getattr(model, "operator", None), _StateOperator) and H is None and N is None:
-        return model.operator.model
+    if isinstance(model, InstationaryModel):
+        if not isinstance(model.operator, _StateOperator):
+            raise InputError(
+                "this model's operator is not one that to_pymor made, so qbt cannot tell its "
+                "linear and quadratic terms apart",
+                advice="make a QuadraticSystem from the matrices",
+            )
+        if H is not None or N is not None:
+            raise InputError("H and N are for an LTIModel; the result of to_pymor has its own")
+        return as_it_is_now(model, model.operator.model)
     if not isinstance(model, LTIModel) or model.parametric or model.sampling_time:
         raise InputError("expected a continuous-time LTIModel without parameters")
-    E = None if isinstance(model.E, IdentityOperator) else to_matrix(model.E)
-    D = None if isinstance(model.D, ZeroOperator) else to_matrix(model.D)
-    data = model.initial_data
-    start = None if data is None else data.as_range_array().to_numpy()[:, 0]
-    A, B, C = (to_matrix(operator) for operator in (model.A, model.B, model.C))
+    A, B, C, D, E = (matrix_of(name, getattr(model, name)) for name in "ABCDE")
+    start = None if model.initial_data is None else start_of(model)
     return QuadraticSystem(A, H, B, C, N, E=E, D=D, x0=start)

@@ -16,7 +16,7 @@ class QuadraticBTReductor:
     Parameters
     ----------
     fom : QuadraticSystem, LiftedSystem, or the result of `to_pymor` for one
-        The full model.
+        The full model. Changes by pyMOR's ``with_`` count, as for `from_pymor`.
     **options
         Further arguments of `qbt.reduce`.
 
@@ -30,7 +30,7 @@ class QuadraticBTReductor:
     Raises
     ------
     InputError
-        If ``fom`` is of another kind.
+        If ``fom`` is of another kind, or has a change that qbt cannot follow.
     """
 
     def __init__(self, fom: System | InstationaryModel, **options: Any) -> None:
@@ -84,4 +84,5 @@ class QuadraticBTReductor:
         """
         if self.V is None:
             raise InputError("call reduce before reconstruct")
-        return self.V.lincomb(u.to_numpy())
+        # The reduced state is measured from the start, which `with_` may have moved from zero.
+        return self.V.lincomb(u.to_numpy()) + self.fom.initial_data.as_range_array()

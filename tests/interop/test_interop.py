@@ -5,6 +5,9 @@ import opinf
 import pytest
 from pymor.algorithms.timestepping import ExplicitEulerTimeStepper, ImplicitEulerTimeStepper
 from pymor.models.iosys import LTIModel
+from pymor.operators.constructions import LinearInputOperator, VectorOperator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.functionals import ExpressionParameterFunctional
 
 import qbt
 from benchmarks.examples import burgers
@@ -106,3 +109,63 @@ def test_opinf_gives_the_same_right_hand_side(rom):
         relative(opinf.models.ContinuousModel(operators).rhs(0, x, lambda t: u), rom.rhs(0, x, u))
         < 1e-12
     )
+
+
+def matrix(values):
+    return NumpyMatrixOperator(np.array(values, dtype=float))
+
+
+def faster():
+    A, *others = burgers.matrices(12)
+    return qbt.QuadraticSystem(5 * A, *others)
+
+
+CHANGES = {
+    "output": lambda fom: {"output_functional": matrix(np.eye(12)[[2, 7]])},
+    "scaled output": lambda fom: {"output_functional": matrix([[3]]) @ fom.output_functional},
+    "mass": lambda fom: {"mass": matrix(3 * np.eye(12) + np.eye(12, k=1))},
+    "start": lambda fom: {"initial_data": fom.solution_space.full(0.2)},
+    "scaled rhs": lambda fom: {"rhs": 2 * fom.rhs},
+    "input": lambda fom: {"rhs": LinearInputOperator(matrix(np.ones((12, 1))))},
+    "operator": lambda fom: {"operator": to_pymor(faster()).operator},
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_changed_model_is_reduced_as_it_now_is(change):
+    first = to_pymor(general(), 0.5, nt=10)
+    fom = first.with_(**CHANGES[change](first))
+    wanted = fom.compute(solution=True, output=True, input=[0.3])
+    assert relative(first.output(input=[0.3])[0], wanted["output"][0]) > 1e-2
+    assert (
+        relative(to_pymor(from_pymor(fom), 0.5, nt=10).output(input=[0.3]), wanted["output"]) < 1e-6
+    )
+    reductor = QuadraticBTReductor(fom)
+    found = reductor.reduce(10).compute(solution=True, output=True, input=[0.3])
+    states = reductor.reconstruct(found["solution"])
+    assert relative(found["output"], wanted["output"]) < 1e-2
+    assert relative(states.to_numpy(), wanted["solution"].to_numpy()) < 5e-2
+
+
+def test_a_change_that_leaves_the_equations_gives_the_same_model(model):
+    assert from_pymor(to_pymor(model).with_(T=3.0, name="other")) is model
+
+
+def test_a_change_that_cannot_be_followed_is_refused_by_name():
+    fom, grid = to_pymor(general()), to_pymor(lifted())
+    in_time = ExpressionParameterFunctional("sin(t[0])", {"t": 1})
+    squared = ExpressionParameterFunctional("input[0]**2", {"input": 1})
+    for changed, cause in [
+        (grid.with_(mass=2 * grid.mass), "mass changed"),
+        (grid.with_(initial_data=grid.solution_space.ones()), "initial_data changed"),
+        (grid.with_(output_functional=2 * grid.output_functional), "output_functional changed"),
+        (fom.with_(operator=2 * fom.operator), "operator is not one"),
+        (fom.with_(rhs=fom.rhs * in_time), "rhs depends on t"),
+        (fom.with_(rhs=VectorOperator(fom.solution_space.ones()) * squared), "depends on input"),
+        (fom.with_(mass=fom.mass * in_time), "mass depends on t"),
+        (fom.with_(output_functional=QuadraticOperator(general())), "is not linear"),
+        (fom.with_(output_functional=None), "no output_functional"),
+    ]:
+        for use in from_pymor, QuadraticBTReductor:
+            with pytest.raises(qbt.InputError, match=cause):
+                use(changed)
