@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,13 @@ BOUNDS = {
     ("case_ACTIVSg70k", "sm"): (1e-3, 1e-3, 1e-3),
 }
 
-_estimated = functools.cache(qbt.swing_model)
+
+@functools.cache
+def _estimated(case: str, model: str) -> qbt.SwingModel:
+    """Keep MATPOWER's operating point, although it leaves units beyond their reactive limits."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*far beyond their reactive limits", qbt.QbtWarning)
+        return qbt.swing_model(case, model)
 
 
 def grid(case: str, model: str = "en", decay: float | None = None) -> qbt.SwingModel:

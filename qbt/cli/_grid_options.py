@@ -30,7 +30,7 @@ class GridOptions:
         Whether to model the governors that the machines' file has.
     q_limits
         Whether the power flow keeps generators within their reactive limits. By default it does
-        for a RAW file that was not saved solved.
+        for a RAW file that was not saved solved, and for no other file.
     """
 
     model: str = "en"

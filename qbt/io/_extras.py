@@ -7,6 +7,7 @@ points to its record with a tag in its last column, so rows may be dropped, adde
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
+from enum import StrEnum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,15 @@ TIE_REACTANCE = 1e-6
 
 # PSS/E's bus numbers have at most six digits, so added buses stand out with seven.
 _LEAST_DIGITS = 6
+
+
+class Dispatch(StrEnum):
+    """Whose rules the power flow follows to share a bus's generation among its units."""
+
+    MATPOWER = auto()
+    PANDAPOWER = auto()
+    STORED = auto()  # those for a RAW file that was saved solved
+    SCHEDULED = auto()  # those for any other RAW file
 
 
 class GeneratorRecord(NamedTuple):
@@ -32,6 +42,11 @@ class GeneratorRecord(NamedTuple):
     ratio: float = 1.0  # that transformer's turns ratio
     device: str = ""  # what the generator is, if it is not a synchronous machine
     base_load: int = 0  # its governor moves freely (0), only lowers the output (1) or is fixed (2)
+    regulated_bus: int | None = None  # the bus whose voltage it holds, if not its own
+    reactive_weight: float = 100.0  # its bus's part of the Mvar that hold that voltage, in per cent
+    is_slack: bool = False  # whether the source names it as a slack
+    slack_weight: float = 0.0  # its part of the active power that the slack makes up
+    capability: tuple[float, float] | None = None  # QMIN and QMAX by its capability curve
 
 
 class Circuit(NamedTuple):
@@ -68,8 +83,15 @@ class Extras:
         The loads that depend on the voltage, by bus number.
     units, circuits
         The records to which the tags of `gen` and of `branch` point.
-    keeps_dispatch
-        Whether the generators of a bus keep their PG and QG, and share any difference equally.
+    dispatch
+        The rules by which the units of a bus share its generation.
+    q_limits
+        Whether the power flow enforces reactive limits, unless it is told otherwise.
+    distributed_slack
+        Whether all units with a slack weight make up the active power, wherever they are.
+    clipped
+        For each bus whose static generators are beyond their reactive limits, the Mvar by which
+        those limits raise QD. The bus table includes them if `q_limits` is true.
     """
 
     names: dict[int, str] = field(default_factory=dict)
@@ -77,7 +99,10 @@ class Extras:
     loads: dict[int, Load] = field(default_factory=dict)
     units: tuple[GeneratorRecord, ...] = ()
     circuits: tuple[Circuit, ...] = ()
-    keeps_dispatch: bool = False
+    dispatch: Dispatch = Dispatch.MATPOWER
+    q_limits: bool = False
+    distributed_slack: bool = False
+    clipped: dict[int, float] = field(default_factory=dict)
 
 
 def tagged(table: Array, column: int) -> Array:

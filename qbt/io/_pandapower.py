@@ -4,7 +4,6 @@ pandapower converts a net to MATPOWER's tables, which it calls the ppc, and in w
 row. This module puts the net's indices back, and adds what those tables have no column for.
 """
 
-import copy
 import importlib
 from dataclasses import replace
 from typing import Any
@@ -18,6 +17,7 @@ from qbt.io._branches import turns_ratios
 from qbt.io._case import Case, checked_frequency, first_true, make_case
 from qbt.io._extras import (
     Circuit,
+    Dispatch,
     Extras,
     GeneratorRecord,
     Load,
@@ -26,14 +26,15 @@ from qbt.io._extras import (
     tagged,
 )
 from qbt.io._machine_csv import column_names
+from qbt.io._pandapower_options import ORIGIN, converted, converted_with_limits, dc_start
 
 # The element behind a row of `gen`: the name of its table in the net, and its index there.
 _Element = tuple[str, int]
 
-_ORIGIN = "the pandapower net"
 _REFUSED_TABLES = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc")
-# The options of pandapower's power flow that change the network.
-_NETWORK_OPTIONS = ("trafo_model", "calculate_voltage_angles", "switch_rx_ratio")
+# An impedance counts as the same in both directions if they differ by less than this part of it.
+# Grid equivalents come from inverting a matrix, which leaves far less, and data has fewer digits.
+_ROUNDING = 1e-6
 _MOST_BUSES_LISTED = 8  # A warning stays about a line long.
 
 
@@ -45,13 +46,16 @@ def is_net(source: object) -> bool:
 def read_net(given: Any) -> Case:
     """Return the network that pandapower's `runpp` would solve. The net is not changed."""
     _check_elements(given)
-    net, ppc = _converted(given)
+    net, ppc = converted(given)
     bus = ppc["bus"][:, : c.VMIN + 1].real.copy()
     gen = ppc["gen"][:, : c.PMIN + 1].real.copy()
     branch, circuits = _branches(ppc["branch"].real, net.sn_mva)
     elements = _generator_elements(net)
     _warn_of_unsupplied(net, bus)
-    bus, number_of = _renumber(net, elements, bus, gen, branch)
+    numbers, number_of = _renumber(net, elements, bus, gen, branch)
+    bus = _without_unused_buses(net, bus, branch)
+    slack_weight, is_slack = _slack_weights(given, net, elements, gen)
+    clipped, capabilities = _effects_of_limits(net, ppc, numbers, gen)
 
     rating = _element_column(net, elements, "sn_mva")
     _fill_in_ratings(gen, rating, _element_column(net, elements, "max_p_mw"))
@@ -64,13 +68,26 @@ def read_net(given: Any) -> Case:
         "gen_dyn": None if np.isnan(gen_dyn).all() else gen_dyn,
     }
     name = printable(str(net.name or "")) or "net"
-    case = make_case(name, _ORIGIN, fields, None)
+    case = make_case(name, ORIGIN, fields, None)
+    units = tuple(
+        GeneratorRecord(
+            device=_device(given, element),
+            is_slack=bool(is_slack[row]),
+            slack_weight=float(slack_weight[row]),
+            capability=capabilities.get(row),
+        )
+        for row, element in enumerate(elements)
+    )
     extras = Extras(
         names=_bus_names(net),
         fused={index: number for index, number in number_of.items() if index != number},
-        loads=_voltage_dependent_loads(net, case, number_of),
-        units=tuple(GeneratorRecord(device=_device(given, element)) for element in elements),
+        loads=_voltage_dependent_loads(ppc["bus"].real, numbers, gen),
+        units=units,
         circuits=circuits,
+        dispatch=Dispatch.PANDAPOWER,
+        q_limits=bool(net["_options"]["enforce_q_lims"]),
+        distributed_slack=bool(net["_options"]["distributed_slack"]),
+        clipped=clipped,
     )
     return replace(case, frequency=checked_frequency("net.f_hz", net.f_hz), extras=extras)
 
@@ -79,31 +96,13 @@ def _check_elements(net: Any) -> None:
     """Refuse elements that qbt cannot model, and warn of controllers."""
     for key in _REFUSED_TABLES:
         if _any_in_service(net, key):
-            raise InputError(f'{_ORIGIN} has "{key}" elements in service, which qbt cannot model')
+            raise InputError(f'{ORIGIN} has "{key}" elements in service, which qbt cannot model')
     if _any_in_service(net, "controller"):
-        warn(f"{_ORIGIN} has controllers, which qbt does not run; taps and set-points stay put")
+        warn(f"{ORIGIN} has controllers, which qbt does not run; taps and set-points stay put")
 
 
 def _any_in_service(net: Any, key: str) -> bool:
     return key in net and len(net[key]) > 0 and bool(net[key]["in_service"].any())
-
-
-def _converted(given: Any) -> tuple[Any, dict[str, Any]]:
-    """Return a copy of the net, and its ppc with the rows that are out of service."""
-    auxiliary = importlib.import_module("pandapower.auxiliary")
-    to_ppc = importlib.import_module("pandapower.converter.pypower.to_ppc").to_ppc
-    user_options = given.get("user_pf_options", {})
-    options = {key: value for key, value in user_options.items() if key in _NETWORK_OPTIONS}
-    try:
-        net = copy.deepcopy(given)
-        if len(net.dcline):
-            auxiliary._add_dcline_gens(net)
-        # This call stores the options in the net. Its result lacks the rows out of service.
-        to_ppc(net, init="flat", mode="pf", **options)
-        ppc, _ = importlib.import_module("pandapower.pd2ppc")._pd2ppc(net)
-    except Exception as error:  # pandapower raises many kinds, and warnings too
-        raise InputError(f"pandapower cannot convert this net: {error}") from None
-    return net, ppc
 
 
 def _bus_rows(net: Any) -> Array:
@@ -135,8 +134,7 @@ def _renumber(
 ) -> tuple[Array, dict[int, int]]:
     """Replace the ppc's bus rows by the net's indices in the three tables, in place.
 
-    Returns the bus table without the added buses that nothing uses, and the bus number that
-    stands for each of the net's indices.
+    Returns the bus number that stands for each row of the ppc, and for each of the net's indices.
     """
     rows = _bus_rows(net)
     indices = net.bus.index.to_numpy()
@@ -155,9 +153,68 @@ def _renumber(
     gen[:, c.GEN_BUS] = numbers[gen[:, c.GEN_BUS].astype(int)]
     branch[:, ends] = numbers[branch[:, ends].astype(int)]
 
-    unused = added & (bus[:, c.BUS_TYPE] == c.ISOLATED) & ~np.isin(numbers, branch[:, ends])
-    number_of = dict(zip(indices.tolist(), numbers[rows[indices]].tolist(), strict=True))
-    return bus[~unused], number_of
+    return numbers, dict(zip(indices.tolist(), numbers[rows[indices]].tolist(), strict=True))
+
+
+def _without_unused_buses(net: Any, bus: Array, branch: Array) -> Array:
+    """Drop the buses that the conversion added and that nothing uses."""
+    known = np.r_[net.bus.index.to_numpy(), branch[:, c.F_BUS], branch[:, c.T_BUS]]
+    return bus[(bus[:, c.BUS_TYPE] != c.ISOLATED) | np.isin(bus[:, c.BUS_I], known)]
+
+
+def _slack_weights(
+    given: Any, net: Any, elements: list[_Element], gen: Array
+) -> tuple[Array, Array]:
+    """Return each generator's part of the slack, and whether it is a slack itself.
+
+    Slacks at one bus that have no weights end with equal outputs. With unequal weights they share
+    only what `runpp`'s start leaves over. `gen` gets the outputs to start from, in place.
+    """
+    is_slack = np.array(
+        [kind == "ext_grid" or (kind == "gen" and net.gen.slack[k]) for kind, k in elements], bool
+    )
+    weight = np.nan_to_num(_element_column(net, elements, "slack_weight"))
+    if net["_options"]["distributed_slack"]:
+        of_wards = _element_column(net, elements, "slack_weight", kinds=("xward",))
+        if np.nan_to_num(of_wards).any():
+            warn(f"{ORIGIN}: extended wards take no part in the distributed slack, unlike in runpp")
+        return weight, is_slack
+
+    weight[~is_slack] = 0
+    for number in np.unique(gen[is_slack, c.GEN_BUS]):
+        here = is_slack & (gen[:, c.GEN_BUS] == number)
+        if weight[here].sum() <= 0:
+            weight[here] = 1
+            gen[here, c.PG] = gen[here, c.PG].mean()
+        elif np.ptp(weight[here]) > 0 and (start := dc_start(given, net)) is not None:
+            for row in np.flatnonzero(here):
+                kind, index = elements[row]
+                gen[row, c.PG] = start[f"res_{kind}"].p_mw[index]
+    return weight, is_slack
+
+
+def _effects_of_limits(
+    net: Any, ppc: dict[str, Any], numbers: Array, gen: Array
+) -> tuple[dict[int, float], dict[int, tuple[float, float]]]:
+    """Find what enforcing reactive limits changes in the tables, so that it can be switched later.
+
+    Returns the Mvar by which it raises each bus's load, and the limits of the rows of `gen` that
+    have a capability curve. `gen` itself gets the limits that hold without curves, in place.
+    """
+    has_static_limits = len(net.sgen) and {"min_q_mvar", "max_q_mvar"} & set(net.sgen)
+    if not (has_static_limits or "q_capability_characteristic" in net):
+        return {}, {}
+    if net["_options"]["enforce_q_lims"]:
+        free, limited = converted_with_limits(net, False), ppc
+    else:
+        free, limited = ppc, converted_with_limits(net, True)
+    rise = (limited["bus"][:, c.QD] - free["bus"][:, c.QD]).real
+    columns = [c.QMIN, c.QMAX]
+    gen[:, columns] = free["gen"][:, columns].real
+    by_curve = limited["gen"][:, columns].real
+    has_curve = (by_curve != gen[:, columns]).any(axis=1)
+    clipped = {int(numbers[row]): float(rise[row]) for row in np.flatnonzero(rise)}
+    return clipped, {int(row): tuple(by_curve[row]) for row in np.flatnonzero(has_curve)}
 
 
 def _bus_names(net: Any) -> dict[int, str]:
@@ -172,8 +229,7 @@ def _branches(table: Array, base_mva: float) -> tuple[Array, tuple[Circuit, ...]
     """
     extra = importlib.import_module("pandapower.pypower.idx_brch")
     in_service = table[table[:, c.BR_STATUS] != 0]
-    if in_service[:, [extra.BR_R_ASYM, extra.BR_X_ASYM]].any():
-        raise InputError(f"{_ORIGIN} has an impedance that differs by direction; qbt has none such")
+    _check_directions(in_service, in_service[:, [extra.BR_R_ASYM, extra.BR_X_ASYM]] @ [1, 1j])
     conductance = table[:, extra.BR_G]
     from_admittance = conductance / turns_ratios(table) ** 2
     to_admittance = conductance + table[:, extra.BR_G_ASYM] + 1j * table[:, extra.BR_B_ASYM]
@@ -184,42 +240,63 @@ def _branches(table: Array, base_mva: float) -> tuple[Array, tuple[Circuit, ...]
     return tagged(table[:, : c.ANGMAX + 1], c.BRANCH_TAG), circuits
 
 
+def _check_directions(branch: Array, difference: Array) -> None:
+    """Refuse impedances whose `difference` between the two directions is more than rounding.
+
+    A grid equivalent also links buses that hardly interact. The admittance of such a link is all
+    rounding, and so is compared with the strongest branch at each of its buses.
+    """
+    forward = branch[:, c.BR_R] + 1j * branch[:, c.BR_X]
+    ends = branch[:, [c.F_BUS, c.T_BUS]].astype(int)
+    with np.errstate(all="ignore"):  # `make_case` refuses an impedance of zero.
+        admittance = abs(1 / forward)
+        error = abs(1 / (forward + difference) - 1 / forward)
+    strongest = np.zeros(ends.max(initial=0) + 1)
+    np.fmax.at(strongest, ends, admittance[:, None])
+    allowed = _ROUNDING * np.maximum(admittance, _ROUNDING * strongest[ends].min(axis=1))
+    if np.any(error > allowed):
+        raise InputError(f"{ORIGIN} has an impedance that differs by direction; qbt has none such")
+
+
 def _warn_of_unsupplied(net: Any, bus: Array) -> None:
     """Warn of buses with load or generation that pandapower found to be isolated."""
     used = np.concatenate([net[key].bus[net[key].in_service] for key in ("load", "gen", "sgen")])
     active = np.intersect1d(used, net.bus.index[net.bus.in_service]).astype(int)
     isolated = active[bus[_bus_rows(net)[active], c.BUS_TYPE] == c.ISOLATED]
-    if not len(isolated):
-        return
-    listed = ", ".join(map(str, isolated[:_MOST_BUSES_LISTED]))
-    if len(isolated) > _MOST_BUSES_LISTED:
-        listed += ", ..."
-    warn(f"{_ORIGIN}: bus {listed} has load or generation but no path to a slack; left out")
+    if len(isolated):
+        listed = _listed(isolated)
+        warn(f"{ORIGIN}: bus {listed} has load or generation but no path to a slack; left out")
 
 
-def _voltage_dependent_loads(net: Any, case: Case, number_of: dict[int, int]) -> dict[int, Load]:
-    """Sum the loads of constant current and of constant impedance at each bus that has some."""
-    loads = net.load[net["_is_elements"]["load"]]
-    parts = np.column_stack([_load_part(loads, "i"), _load_part(loads, "z")])
-    sums: dict[int, Array] = {}
-    for index, pair in zip(loads.bus, parts, strict=True):
-        if pair.any():
-            number = number_of[index]
-            sums[number] = sums.get(number, 0) + pair
-    bus = case.bus[case.rows(np.array(list(sums)))]
-    totals = bus[:, c.PD] + 1j * bus[:, c.QD]
+def _listed(buses: Array) -> str:
+    listed = ", ".join(map(str, buses[:_MOST_BUSES_LISTED]))
+    return f"{listed}, ..." if len(buses) > _MOST_BUSES_LISTED else listed
+
+
+def _voltage_dependent_loads(table: Array, numbers: Array, gen: Array) -> dict[int, Load]:
+    """Split the load of each of the ppc's buses as `runpp` does.
+
+    It takes the plain mean of the percentages of a bus's loads, and applies it to all that the bus
+    draws, static generators included.
+    """
+    extra = importlib.import_module("pandapower.pypower.idx_bus")
+    P, Q = table[:, [c.PD, c.QD]].T
+    current = P * table[:, extra.CID_P] + 1j * Q * table[:, extra.CID_Q]
+    admittance = P * table[:, extra.CZD_P] + 1j * Q * table[:, extra.CZD_Q]
+    rows = np.flatnonzero((current != 0) | (admittance != 0))
+    at_generators = np.intersect1d(numbers[rows], gen[:, c.GEN_BUS]).astype(int)
+    if len(at_generators):
+        warn(
+            f"{ORIGIN}: bus {_listed(at_generators)} has a generator and a load that depends on "
+            "the voltage. The generator's output differs from runpp's, which takes that load at "
+            "1 per unit"
+        )
     return {
-        number: Load(current=current, admittance=admittance, total=total, voltage=1.0)
-        for (number, (current, admittance)), total in zip(sums.items(), totals, strict=True)
+        int(numbers[row]): Load(
+            current=current[row], admittance=admittance[row], total=P[row] + 1j * Q[row], voltage=1
+        )
+        for row in rows
     }
-
-
-def _load_part(loads: Any, kind: str) -> Array:
-    """Return each load's part of constant current ("i") or impedance ("z"), in MVA."""
-    shared_percent = loads.get(f"const_{kind}_percent", 0)  # Older nets have one for P and Q.
-    P = loads["p_mw"] * loads.get(f"const_{kind}_p_percent", shared_percent)
-    Q = loads["q_mvar"] * loads.get(f"const_{kind}_q_percent", shared_percent)
-    return np.nan_to_num(np.asarray((P + 1j * Q) * loads.scaling / 100, complex))
 
 
 def _element_column(
@@ -255,14 +332,14 @@ def _machine_data(net: Any, elements: list[_Element], rating: Array) -> Array:
     has_data = ~np.isnan([x, H, D]).all(axis=0)
     if (row := first_true(has_data & ~has_rating)) is not None:
         kind, index = elements[row]
-        raise InputError(f"{_ORIGIN}: {kind} {index} has machine data, but no sn_mva as their base")
+        raise InputError(f"{ORIGIN}: {kind} {index} has machine data, but no sn_mva as their base")
 
     subtransient = _element_column(net, elements, "xdss_pu")
     stands_in = np.isnan(x) & (subtransient > 0) & has_rating
     if stands_in.any():
         x = np.where(stands_in, subtransient, x)
         warn(
-            f"{_ORIGIN}: for {stands_in.sum()} generator(s) the subtransient xdss_pu stands in for "
+            f"{ORIGIN}: for {stands_in.sum()} generator(s) the subtransient xdss_pu stands in for "
             "x′d, which is larger, so clearing times come out long; add a column x_d to net.gen"
         )
 

@@ -28,6 +28,7 @@ def test_shifts_only_turn_the_angles(shifts):
     np.testing.assert_allclose(qbt.power_flow(with_feeder(*shifts)).bus[:, 7], plain.bus[:, 7])
 
 
+@pytest.mark.filterwarnings("ignore:.*far beyond their reactive limits")
 def test_collapsed_solutions_are_left_or_named():
     assert qbt.power_flow(with_feeder(0, stored_voltage=0.02)).bus[5, 7] > 0.98
     case = with_feeder(0, load=0)

@@ -147,6 +147,7 @@ def test_overflowing_terms_raise():
 
 
 @pytest.mark.parametrize(("case", "model"), [("case300", "sm"), ("case9241pegase", "en")])
+@pytest.mark.filterwarnings("ignore:.*far beyond their reactive limits")
 def test_unstable_grids_are_named_before_adi(case, model, monkeypatch):
     system = qbt.lift(qbt.swing_model(case, model, convention="pg_sync"))
     monkeypatch.setattr(_pymor, "adi", None)

@@ -17,6 +17,9 @@ from qbt.reduction._search import Candidate, search
 from qbt.systems._model import core_of
 from tests.grids import five_bus, reference, relative, two_islands
 
+# Without reactive limits, the large MATPOWER cases leave some units far beyond theirs.
+pytestmark = pytest.mark.filterwarnings("ignore:.*far beyond their reactive limits")
+
 QUICK = [("case118", "sm"), ("case1354pegase", "sm"), ("case_ACTIVSg2000", "en")]
 STUDIES = [
     pytest.param(*key, marks=() if key in QUICK else pytest.mark.slow) for key in study.BOUNDS

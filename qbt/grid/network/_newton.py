@@ -9,59 +9,103 @@ from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import splu
 
 from qbt._checks import Array
-from qbt.io import _columns as c
 
 #: This is twice MATPOWER's limit. Near a solution, Newton's method needs only a few steps.
 _MAX_ITERATIONS = 20
 
 
 @dataclass(frozen=True)
+class Sharing:
+    """Which buses supply whatever power of one kind is needed, and in what proportions.
+
+    Each group of suppliers has a leader, whose residual is free. The residual of any other bus
+    must be `ratio` times its leader's, and so zero if it supplies nothing.
+    """
+
+    leads: Array  # whether each bus is a leader
+    leader: Array
+    ratio: Array
+
+    @classmethod
+    def among(cls, buses: int, suppliers: Array, group: Array, weight: Array) -> "Sharing":
+        """Share by weight within each group. The largest leads, so that no ratio exceeds 1."""
+        order = np.argsort(weight, kind="stable")
+        largest = np.zeros(buses, int)
+        largest[group[order]] = order
+        leader = np.arange(buses)
+        leader[suppliers] = suppliers[largest[group]]
+        ratio = np.zeros(buses)
+        ratio[suppliers] = weight / weight[largest[group]]
+        leads = np.isin(np.arange(buses), leader[suppliers])
+        return cls(leads=leads, leader=leader, ratio=ratio)
+
+    @classmethod
+    def alone(cls, supplies: Array) -> "Sharing":
+        """Let each marked bus supply what it needs to, by itself."""
+        return cls(leads=supplies, leader=np.arange(len(supplies)), ratio=supplies.astype(float))
+
+    def matrix(self) -> sp.csr_matrix:
+        """Return the map from residuals to what must vanish. A leader's row is zero."""
+        buses = len(self.leader)
+        of_leader = sp.csr_matrix((self.ratio, (np.arange(buses), self.leader)), (buses, buses))
+        return sp.identity(buses, format="csr") - of_leader
+
+
+@dataclass(frozen=True)
 class PowerBalance:
     """The equations V conj(Y V) + d₀ + d₁|V| + d₂|V|² = 0, per unit.
 
-    The real part must hold at all but the reference buses, and the imaginary part at PQ buses.
+    Their left side is the residual. Where generators supply it, `active` and `reactive` say what
+    must hold instead. There is one leader for each angle and each magnitude that is held.
     """
 
     Y: sp.csr_matrix
     demand: Array  # d, of shape (3, buses): load less generation
-    bus_type: Array  # PQ, PV or REF
+    holds_angle: Array
+    holds_voltage: Array
+    active: Sharing
+    reactive: Sharing
     tolerance: float
+
+    def residual(self, V: Array) -> Array:
+        """Return the power that each bus needs beyond its scheduled generation."""
+        d = self.demand
+        return V * np.conj(self.Y @ V) + d[0] + d[1] * abs(V) + d[2] * abs(V) ** 2
 
 
 def newton(equations: PowerBalance, V: Array) -> tuple[Array | None, Array]:
     """Iterate from V. Return the solution or None, and each bus's mismatch at the best iterate."""
     Y = equations.Y
-    d = equations.demand
-    free_angle = equations.bus_type != c.REF
-    free_magnitude = equations.bus_type == c.PQ
-    unknown = np.flatnonzero(np.r_[free_angle, free_magnitude])
+    unknown = np.flatnonzero(~np.r_[equations.holds_angle, equations.holds_voltage])
+    binding = np.flatnonzero(~np.r_[equations.active.leads, equations.reactive.leads])
+    combine = sp.block_diag([equations.active.matrix(), equations.reactive.matrix()], "csr")
     # Beside a tiny impedance, a few roundings in Y V leave more than the tolerance.
     rounding = 4 * np.finfo(float).eps * (abs(Y) @ np.ones(len(V)))
-    tolerance = np.maximum(equations.tolerance, rounding)
+    tolerance = np.maximum(equations.tolerance, abs(combine) @ np.tile(rounding, 2))
     best = np.full(len(V), np.inf)
     for _ in range(_MAX_ITERATIONS + 1):
-        magnitude = abs(V)
-        S = V * np.conj(Y @ V)
-        residual = S + d[0] + d[1] * magnitude + d[2] * magnitude**2
-        mismatch = np.maximum(abs(residual.real) * free_angle, abs(residual.imag) * free_magnitude)
-        if not np.isfinite(mismatch).all():
+        residual = equations.residual(V)
+        if not np.isfinite(residual).all():
             break
-        if np.all(mismatch < tolerance):
+        error = combine @ np.r_[residual.real, residual.imag]
+        mismatch = abs(error).reshape(2, -1).max(axis=0)
+        if np.all(abs(error) < tolerance):
             return V, mismatch
         best = min(best, mismatch, key=np.max)
-        jacobian = _jacobian(equations, V, S)[unknown].tocsc()[:, unknown]
+        jacobian = (combine[binding] @ _jacobian(equations, V)).tocsc()[:, unknown]
         step = np.zeros(2 * len(V))
         try:
-            step[unknown] = splu(jacobian).solve(np.r_[residual.real, residual.imag][unknown])
+            step[unknown] = splu(jacobian).solve(error[binding])
         except RuntimeError:  # The Jacobian is singular.
             break
         angle_step, magnitude_step = np.split(step, 2)
-        V = (magnitude - magnitude_step) * np.exp(1j * (np.angle(V) - angle_step))
+        V = (abs(V) - magnitude_step) * np.exp(1j * (np.angle(V) - angle_step))
     return None, best
 
 
-def _jacobian(equations: PowerBalance, V: Array, S: Array) -> sp.csr_matrix:
-    """Differentiate all residuals (P, Q) by all (angles, magnitudes). S is V conj(Y V)."""
+def _jacobian(equations: PowerBalance, V: Array) -> sp.csr_matrix:
+    """Differentiate all residuals (P, Q) by all (angles, magnitudes)."""
+    S = V * np.conj(equations.Y @ V)
     d = equations.demand
     magnitude = abs(V)
     flows = sp.diags(V) @ (equations.Y @ sp.diags(V)).conj()

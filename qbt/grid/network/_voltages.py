@@ -14,11 +14,11 @@ from qbt.io import _columns as c
 # at 0.5. These limits apply to the lowest voltage of a solution, per unit.
 _LOW = 0.7  # Below this, the other starting point is tried too.
 _DOUBTFUL = 0.5  # Below this, there is a warning.
-_COLLAPSED = 0.3  # Below this, the solution is refused.
+COLLAPSED = 0.3  # Below this, the solution is refused.
 #: Two solutions whose lowest voltages are closer than this, per unit, count as the same one.
 _SAME_SOLUTION = 1e-3
 #: Set-points that are closer than this, per unit, differ only by a file's rounding.
-_SAME_SET_POINT = 1e-4
+SAME_SET_POINT = 1e-4
 #: This is the cosine of 26°: less than the 30° of a wye-delta transformer, more than most flows.
 _COS_LARGE_ANGLE = 0.9
 #: Generation less load, as a fraction of the load, in a solved dispatch. Losses are a few per cent.
@@ -40,9 +40,9 @@ class LiveTables:
     island: Array
 
 
-def solve_voltages(tables: LiveTables, equations: PowerBalance) -> Array:
+def solve_voltages(tables: LiveTables, equations: PowerBalance, bus_type: Array) -> Array:
     """Return the complex bus voltages, from the first starting point that gives sound ones."""
-    set_points = _set_points(tables, equations.bus_type)
+    set_points = _set_points(tables, bus_type)
     free = np.isnan(set_points)
     starts = [_stored_start, _no_load_start]
     if _angles_ignore_phase_shifts(tables):
@@ -52,7 +52,7 @@ def solve_voltages(tables: LiveTables, equations: PowerBalance) -> Array:
     mismatches = []
     for start in starts:
         with np.errstate(all="ignore"):
-            V, mismatch = newton(equations, start(tables, equations.bus_type, set_points))
+            V, mismatch = newton(equations, start(tables, bus_type, set_points))
         mismatches.append(mismatch)
         if V is None:
             continue
@@ -65,7 +65,8 @@ def solve_voltages(tables: LiveTables, equations: PowerBalance) -> Array:
     V = low_solutions[0]
     if _lowest(low_solutions[-1], free) > _lowest(V, free) + _SAME_SOLUTION:
         V = low_solutions[-1]
-    _check_for_collapse(tables, V, free)
+    if _lowest(V, free) < COLLAPSED:
+        check_for_collapse(tables, V, free)
     return V
 
 
@@ -82,7 +83,7 @@ def _set_points(tables: LiveTables, bus_type: Array) -> Array:
     wanted = tables.gen[regulating, c.VG]
     set_points = np.full(len(bus_type), np.nan)
     set_points[at] = wanted
-    conflicts = np.unique(at[abs(wanted - set_points[at]) > _SAME_SET_POINT])
+    conflicts = np.unique(at[abs(wanted - set_points[at]) > SAME_SET_POINT])
     if len(conflicts):
         numbers = tables.bus[conflicts, c.BUS_I]
         warn(
@@ -135,7 +136,7 @@ def _lowest(V: Array, free: Array) -> float:
     return float(abs(V[free]).min(initial=1))
 
 
-def _check_for_collapse(tables: LiveTables, V: Array, free: Array) -> None:
+def check_for_collapse(tables: LiveTables, V: Array, free: Array) -> None:
     """Refuse a solution with collapsed voltages, and warn of one that may have them."""
     doubtful = np.flatnonzero(free & (abs(V) < _DOUBTFUL))
     if not len(doubtful):
@@ -143,7 +144,7 @@ def _check_for_collapse(tables: LiveTables, V: Array, free: Array) -> None:
     lowest_first = doubtful[np.argsort(abs(V[doubtful]))]
     buses = list_buses(tables.bus[lowest_first, c.BUS_I])
     finding = f"voltages down to {_lowest(V, free):.2g} per unit, at bus {buses}"
-    if _lowest(V, free) < _COLLAPSED:
+    if _lowest(V, free) < COLLAPSED:
         raise ConvergenceError(
             f"{tables.name}: the power flow found only a collapsed solution, with {finding}. "
             f"{_advice(tables)}"

@@ -5,7 +5,7 @@ import numpy as np
 from qbt._checks import Array
 from qbt.io import _columns as c
 from qbt.io._extras import GeneratorRecord, tagged
-from qbt.io.psse._fields import Buses, quoted
+from qbt.io.psse._fields import Buses, is_number, quoted
 from qbt.io.psse._sections import Sections
 
 # These are the format's defaults for the limits of a voltage, and of a generator's output.
@@ -91,6 +91,13 @@ def _switched_shunts(file: Sections) -> Array:
     if file.version >= 35:
         status = records.codes(4, "STAT")
         return records.numbers(11, "BINIT") * status
+    if file.version == 29:
+        columns = np.array([_binit_column_in_29(fields) for fields in records.rows])
+        mvar = np.zeros(len(records))
+        for column in set(columns.tolist()):
+            rows = np.flatnonzero(columns == column)
+            mvar[rows] = records.select(rows).numbers(column, "BINIT")
+        return mvar
     # BINIT follows the quoted RMIDNT, and writers disagree on the version that added each field.
     binit_column = 9 if file.version >= 32 else 7
     for rmidnt_column in (5, 6, 8):
@@ -100,6 +107,20 @@ def _switched_shunts(file: Sections) -> Array:
         return records.numbers(binit_column, "BINIT")
     status = records.codes(3, "STAT")
     return records.numbers(binit_column, "BINIT") * status
+
+
+def _binit_column_in_29(fields: list[str]) -> int:
+    """Find BINIT in a switched shunt of version 29, which may or may not have the name RMIDNT.
+
+    BINIT follows SWREM, or RMIDNT if there is one. Some writers put version 30's RMPCT before
+    that. Only pairs of numbers come after BINIT, which tells a name that is left out or numeric.
+    """
+    for column in (6, 5):
+        if column < len(fields) and fields[column] and not is_number(fields[column]):
+            return column + 1
+    if len(fields) % 2:
+        return 6
+    return 7 if len(fields) > 7 and not fields[6] else 5
 
 
 def read_loads(file: Sections, buses: Buses) -> Array:
@@ -118,9 +139,7 @@ def read_loads(file: Sections, buses: Buses) -> Array:
     return total.T
 
 
-def read_generators(
-    file: Sections, buses: Buses, bus: Array
-) -> tuple[Array, tuple[GeneratorRecord, ...]]:
+def read_generators(file: Sections, buses: Buses) -> tuple[Array, tuple[GeneratorRecord, ...]]:
     """Return the generator table, and for each row what that table has no column for."""
     records = file["generator"]
     mbase_column = 9 if file.version >= 35 else 8  # Version 35 put NREG before it.
@@ -128,10 +147,6 @@ def read_generators(
     ids = records.identifiers(1)
     status = records.codes(mbase_column + 6, "STAT")
     records.warn_of_repeats(rows, ids)
-    records.warn(
-        (status == 1) & (bus[rows, c.BUS_TYPE] == c.PQ),
-        "a generator in service is at a bus of type 1; it feeds in its PG and QG",
-    )
     gen = np.column_stack(
         [
             buses.numbers[rows],

@@ -16,9 +16,10 @@ from qbt.io.psse._buses import bus_table, read_generators, read_loads, star_bus_
 from qbt.io.psse._devices import facts_branches, read_devices
 from qbt.io.psse._fields import Buses
 from qbt.io.psse._lines import read_lines
+from qbt.io.psse._operation import settle_units_at_load_buses, with_voltage_control
 from qbt.io.psse._rawx import read_rawx
 from qbt.io.psse._sections import Sections, read_sections
-from qbt.io.psse._stored import StoredBalance, device_loads, star_voltages, stored_balance
+from qbt.io.psse._stored import device_loads, star_voltages
 from qbt.io.psse._transformers import read_transformers
 
 
@@ -57,7 +58,7 @@ def _case(name: str, file: Sections) -> Case:
     buses = Buses(file["bus"])
     bus = bus_table(file, buses)
     power, current, admittance = read_loads(file, buses)
-    gen, units = read_generators(file, buses, bus)
+    gen, units = read_generators(file, buses)
     transformers, stars = read_transformers(file, buses)
     network = read_lines(file, buses) + transformers + facts_branches(file, buses)
     terminals = [t for t in read_devices(file, buses) if bus[t.bus, c.BUS_TYPE] != c.ISOLATED]
@@ -75,15 +76,13 @@ def _case(name: str, file: Sections) -> Case:
         names=_bus_names(file, buses),
         units=units,
         circuits=tuple(network.circuits),
-        keeps_dispatch=True,
     )
     case = replace(case, frequency=file.frequency, extras=extras)
 
     bus[first_star:, [c.VM, c.VA]] = star_voltages(case, len(stars))
-    balance = stored_balance(replace(case, bus=bus), ties)
+    case, balance = settle_units_at_load_buses(file, replace(case, bus=bus), ties)
     load += device_loads(file.origin, terminals, balance)[:first_star]
     _set_loads(bus, load)
-    gen[:, c.VG] = _set_points(file, case, balance)
     varying_loads = {
         int(buses.numbers[k]): Load(
             current=current[k], admittance=admittance[k], total=load[k], voltage=voltage[k]
@@ -91,7 +90,7 @@ def _case(name: str, file: Sections) -> Case:
         for k in np.flatnonzero((current != 0) | (admittance != 0))
     }
     extras = replace(extras, loads=varying_loads)
-    return replace(case, bus=frozen(bus), gen=frozen(gen), extras=extras)
+    return with_voltage_control(file, replace(case, bus=frozen(bus), extras=extras), balance)
 
 
 def _set_loads(bus: Array, load: Array) -> None:
@@ -133,29 +132,3 @@ def _make_ties(file: Sections, bus: Array, branch: Array) -> Array:
     no_impedance = (branch[:, c.BR_R] == 0) & ((reactance == 0) | solved_as_tie)
     branch[no_impedance, c.BR_X] = TIE_REACTANCE * file.base_mva / 100
     return no_impedance & is_line
-
-
-def _set_points(file: Sections, case: Case, balance: StoredBalance) -> Array:
-    """Return each generator's set-point: the stored voltage in a solved file, and otherwise VS."""
-    at = case.rows(case.gen[:, c.GEN_BUS])
-    scheduled = case.gen[:, c.VG]
-    if balance.solved:
-        stored = case.bus[at, c.VM]
-        return np.where(stored > 0, stored, scheduled)
-
-    records = file["generator"]
-    regulating = (case.gen[:, c.GEN_STATUS] > 0) & np.isin(case.bus[at, c.BUS_TYPE], (c.PV, c.REF))
-    regulated_bus = records.numbers(7, "IREG")
-    records.warn(
-        regulating & (regulated_bus != 0) & (regulated_bus != case.gen[:, c.GEN_BUS]),
-        "the file is not solved, and a generator regulates another bus; it holds its own at VS",
-    )
-    # Buses that ties join can have only one voltage. The node's last regulating unit sets it.
-    last_of_node = np.zeros(len(case.bus), int)
-    last_of_node[balance.node[at[regulating]]] = np.flatnonzero(regulating)
-    leader = last_of_node[balance.node[at]]
-    overruled = regulating & (at != at[leader]) & (scheduled != scheduled[leader])
-    records.warn(
-        overruled, "buses joined without impedance have different VS; the last one is used"
-    )
-    return np.where(overruled, scheduled[leader], scheduled)

@@ -7,7 +7,7 @@ import qbt
 from tests.grids import QG, assert_five_bus, five_bus, reference
 
 
-@pytest.mark.filterwarnings("ignore:.*DC line")
+@pytest.mark.filterwarnings("ignore:.*DC line", "ignore:.*far beyond")
 @pytest.mark.parametrize("name", sorted({key.split("/")[0] for key in reference("power_flow")}))
 def test_matches_matpower(name):
     solved = qbt.power_flow(name)

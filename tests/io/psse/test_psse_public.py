@@ -9,7 +9,7 @@ from tests.raw_files import public_folder
 
 REFUSED = {
     "powermodels_case7_tplgy": "one converter of TYPE 1",
-    "powermodels_parser_test_defaults": "no reference bus",
+    "powermodels_parser_test_defaults": "no generator in service",
     "powsybl_IEEE_14_bus_completed_rev35": "unknown bus 20",
     "powsybl_IEEE_14_buses_duplicate_ids": "bus 2 is repeated",
     "powsybl_twoTerminalDc": "island of bus 8, 9",

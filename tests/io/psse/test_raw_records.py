@@ -50,11 +50,6 @@ def test_solved_files_hold_their_stored_voltage_and_others_vs(read):
     assert qbt.power_flow(read(text.replace("0.01,0.1", "0.01,0.3"))).bus[0, 7] == 1.05
 
 
-def test_units_at_a_bus_share_the_difference_equally(read):
-    gen = qbt.power_flow(read(small(gen="1,'2',10,7,5,-5,1.02"))).gen
-    np.testing.assert_allclose(gen[0, 1:3] - gen[1, 1:3], [40, -7])
-
-
 @pytest.mark.parametrize(
     ("code", "angle", "table", "factor"),
     [(0, 0, "0.9,0.8,1.1,1.2", 1.1), (3, 10, "-20,2,0,1,20,3", 2), (3, 30, "-20,2,20,3,0,0", 3)],
