@@ -1,6 +1,5 @@
 """The `qbt` command. Private: its flags are the interface."""
 
-import os
 import signal
 import sys
 import warnings
@@ -13,6 +12,7 @@ from qbt._version import __version__
 from qbt.cli._encoding import any_encoding
 from qbt.cli._interrupts import clean_interrupts
 from qbt.cli._lists import joined_lists
+from qbt.cli._streams import discard, is_failed_output, say
 
 # The functions import cyclopts themselves, so that Ctrl-C during that import is handled too.
 if TYPE_CHECKING:
@@ -61,19 +61,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
         The exit status: 0 for success, 1 for an error, 2 for a command line that cannot be parsed,
         and 130 after Ctrl-C.
     """
+    if sys.stdout is None:
+        _print_error("standard output is closed; to discard it, send it to the null device")
+        return _FAILURE
     try:
         with clean_interrupts(), any_encoding():
-            return _run(arguments)
+            status = _run(arguments)
+            sys.stdout.flush()  # A failure must show here, and not when Python exits.
+            return status
     except QbtError as error:
         _print_error(str(error))
     except MemoryError:
         _print_error("out of memory; try a lower order or the EN model")
-    except KeyboardInterrupt:
-        print("qbt: interrupted", file=sys.stderr)
+    except KeyboardInterrupt as interrupt:
+        say(". ".join(["interrupted", *getattr(interrupt, "__notes__", ())]))
         return _INTERRUPTED
-    except BrokenPipeError:
-        # The reader has gone, as with `| head`. Python's last flush must not fail again.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # The reader has gone, as with `| head`.
+        discard(sys.stdout)
+    except OSError as error:
+        if not is_failed_output(error):
+            raise
+        discard(sys.stdout)
+        _print_error(f"cannot write to standard output: {error.strerror}")
     return _FAILURE
 
 
@@ -102,6 +111,7 @@ def _application() -> "App":
         version=__version__,
         default_parameter=Parameter(negative=()),
         result_action="return_value",
+        suppress_keyboard_interrupt=False,  # `main` reports it, with its notes
     )
     for name, summary in _COMMANDS.items():
         app.command(f"qbt.cli._{name}:{name}", name=name, help=summary)
@@ -124,7 +134,7 @@ def _one_line_warnings() -> Iterator[None]:
     """Print each warning as one line, without Python's file name and source line."""
 
     def show(message: Warning | str, *_: object) -> None:
-        print(f"qbt: warning: {message}", file=sys.stderr)
+        say(f"warning: {message}")
 
     with warnings.catch_warnings():
         # Deprecations are a matter between libraries, on which no user can act.
@@ -136,4 +146,4 @@ def _one_line_warnings() -> Iterator[None]:
 
 def _print_error(message: str) -> None:
     """Print an error as one line on standard error."""
-    print(f"qbt: error: {message}", file=sys.stderr)
+    say(f"error: {message}")

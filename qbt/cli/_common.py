@@ -14,6 +14,7 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedCo
 from rich.table import Table
 
 import qbt
+from qbt.io._display import printable
 from qbt.io._files import PathLike, check_writable
 
 Json = Annotated[bool, Parameter(name="--json", help="Print one JSON object and nothing else.")]
@@ -84,7 +85,7 @@ def print_table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) ->
     for title in header:
         table.add_column(title)
     for row in rows:
-        table.add_row(*map(str, row))
+        table.add_row(*(printable(str(cell)) for cell in row))
     console = Console(markup=False, highlight=False, emoji=False)
     console.width = console.width if console.is_terminal else _UNWRAPPED_WIDTH
     with console.capture() as capture:

@@ -28,10 +28,11 @@ def clean_interrupts() -> Iterator[None]:
     handler.install()
     try:
         yield
+    except KeyboardInterrupt:  # It may carry notes on what was saved.
+        raise
     except BaseException:
-        if (
-            not handler.pressed
-        ):  # Otherwise this is the interrupt, which a library may have wrapped.
+        # After Ctrl-C this is the interrupt, which a library may have wrapped.
+        if not handler.pressed:
             raise
     finally:
         signal.signal(signal.SIGINT, lambda *_: None)  # A timer may still fire while it is stopped.

@@ -14,6 +14,11 @@ from qbt.cli import _common
 from qbt.cli._faults import parse_fault
 from qbt.io._plots import axis_label, figure, literal, picture_format
 
+#: A run holds its samples, and about two more arrays of their size while it measures the drift.
+_RUN_COPIES = 3
+#: A number on its way to a file is a Python object, and then text in several copies.
+_DOUBLES_PER_WRITTEN_NUMBER = 20
+
 
 def simulate(
     file: Path,
@@ -25,6 +30,7 @@ def simulate(
     clear: float | None = None,
     duration: float = 5.0,
     samples: int | None = None,
+    integrator: str | None = None,
     csv: Path | None = None,
     plot: Path | None = None,
 ) -> None:
@@ -43,9 +49,11 @@ def simulate(
     clear
         The fault's duration in seconds.
     duration
-        Seconds to run.
+        Seconds to run; for a grid, at most 100,000.
     samples
         Times at which the outputs are written; by default 100 a second, from 501 to 100,001.
+    integrator
+        dopri5, rosenbrock, bdf or radau. By default it is chosen by the stiffness.
     csv
         Write time and outputs.
     plot
@@ -65,9 +73,13 @@ def simulate(
             warn(f"{flag} is {end:g} seconds, but the run ends at {duration:g}")
     if samples is None:
         samples = round(np.clip(100 * duration, 500, 100_000)) + 1
-    _memory.require(integer("samples", samples, 2) * len(rom.B), "this run", "lower --samples")
+    doubles = _RUN_COPIES * (len(rom.B) + len(rom.C) + 1)
+    if csv or plot:
+        doubles += _DOUBLES_PER_WRITTEN_NUMBER * (len(rom.C) + 1)
+    _memory.require(integer("samples", samples, 2) * doubles, "this run", "lower --samples")
     t = np.linspace(0, duration, samples)
-    run = rom.simulate(t, signal, fault=parse_fault(fault) if fault else None, clear=clear)
+    event = parse_fault(fault) if fault else None
+    run = rom.simulate(t, signal, fault=event, clear=clear, integrator=integrator)
     if csv:
         run.to_csv(csv)
     if plot:

@@ -136,7 +136,7 @@ def _affine(name: str, operator: Any, inputs: int) -> _Affine:
 def _scaled(name: str, factor: Any, term: _Affine) -> _Affine:
     """A term times a number, or a constant term times one of the inputs."""
     if isinstance(factor, numbers.Number):
-        return _Affine(*(factor * part for part in term))  # type: ignore[operator]
+        return _Affine(*(factor * part for part in term))
     is_input = isinstance(factor, ProjectionParameterFunctional) and factor.parameter == "input"
     # The right-hand side is applied to the number 1, so its one column is a constant too.
     is_rhs = name == "rhs"

@@ -1,7 +1,8 @@
 """Many runs of one reduced model, batched so that right-hand sides are matrix products."""
 
 import functools
-from collections.abc import Callable, Iterable
+import itertools
+from collections.abc import Callable, Iterable, Sized
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import Any
@@ -22,6 +23,11 @@ from qbt.systems._reduced import ReducedCore, ReducedModel
 
 #: The members that run together. It is fixed, so that results do not depend on who runs them.
 _BATCH = 24
+
+#: The most members. Each is checked and kept as Python objects before the first one runs.
+_MOST_MEMBERS = 1_000_000
+#: Those objects take about this many doubles for each member, beside its arrays.
+_DOUBLES_PER_MEMBER = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +83,8 @@ def ensemble(
     t : array_like of shape (samples,)
         Increasing times, which all members share.
     u, angles, frequencies, initial : list, optional
-        For each member, what `simulate` takes for one run. The lists must be of one length.
+        For each member, what `simulate` takes for one run. The lists must be of one length,
+        which is at most a million.
     rtol, atol : float
         The tolerances of the integrator, as for `simulate`.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -109,12 +116,17 @@ def ensemble(
     core = core_of(model)
     times = increasing("t", t)
     rtol, atol = tolerances(rtol, atol)
-    members = _members(u=u, angles=angles, frequencies=frequencies, initial=initial)
-    count = len(members)
-    doubles = count * len(times) * (len(model.C) + 2)
-    _memory.require(doubles, "this ensemble", "split it, or sample less often")
+    if check_times := getattr(core.simulate, "check_times", None):  # if a model limits its runs
+        check_times(times)
+    lists = _lists(u=u, angles=angles, frequencies=frequencies, initial=initial)
+    count = max(map(len, lists.values()))
+    doubles = len(times) * (len(model.C) + 2) + 2 * len(model.B) + _DOUBLES_PER_MEMBER
+    _memory.require(count * doubles, "this ensemble", "split it, or sample less often")
 
-    inputs = [member.pop("u") for member in members]
+    members = [
+        dict(zip(lists, member, strict=True)) for member in zip(*lists.values(), strict=True)
+    ]
+    inputs = [member.pop("u", None) for member in members]
     with held_warnings() as messages:
         reported(core.header.diagnose_duration(times))
         batches = _batches(core, times, rtol, inputs, members)
@@ -157,20 +169,26 @@ class _Batch:
     levels: Array | None
 
 
-def _members(**given: Iterable[Any] | None) -> list[dict[str, Any]]:
-    """Turn a list for each argument into the arguments of each member."""
+def _lists(**given: Iterable[Any] | None) -> dict[str, list[Any]]:
+    """The arguments that are given, as lists of one length."""
     lists = {}
     for name, values in given.items():
         if values is None:
             continue
         if not isinstance(values, Iterable):
             raise InputError(f"{name} must be a list with one entry for each member")
-        lists[name] = list(values)
+        is_too_long = isinstance(values, Sized) and len(values) > _MOST_MEMBERS
+        # An iterator does not tell its length, and may have no end.
+        lists[name] = [] if is_too_long else list(itertools.islice(values, _MOST_MEMBERS + 1))
+        if is_too_long or len(lists[name]) > _MOST_MEMBERS:
+            raise InputError(
+                f"{name} has more than the {_MOST_MEMBERS:,} members that an ensemble may have",
+                advice="split it",
+            )
     lengths = {name: len(values) for name, values in lists.items()}
     if len(set(lengths.values())) != 1 or 0 in lengths.values():
         raise InputError(f"an ensemble needs non-empty lists of one length, not {lengths}")
-    members = zip(*lists.values(), strict=True)
-    return [dict.fromkeys(given) | dict(zip(lists, member, strict=True)) for member in members]
+    return lists
 
 
 def _batches(

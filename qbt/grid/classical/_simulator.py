@@ -21,6 +21,10 @@ from qbt.simulation._signals import increasing
 from qbt.systems._simulate import Start, projected_start, require_memory_for_states
 from qbt.systems._steppers import Stepper, Tolerance
 
+#: The longest run in seconds. Swings of about 1 Hz hold explicit steps to a fraction of a second,
+#: so a longer run would only work its way to the integrator's limit on steps.
+_LONGEST_RUN = 1e5
+
 
 @dataclass(frozen=True, eq=False)
 class GridSimulator:
@@ -46,6 +50,8 @@ class GridSimulator:
     ) -> Run:
         model, equations = self.model, self.model.equations
         times = increasing("t", t)
+        if integrator in (None, "dopri5"):
+            self.check_times(times)
         rtol, atol = tolerances(rtol, atol)
         start = self.start({"angles": angles, "frequencies": frequencies, "initial": initial})
         diagnostics = reported(start.diagnostics)
@@ -85,6 +91,14 @@ class GridSimulator:
             drift=drift,
             diagnostics=tuple(diagnostics),
         )
+
+    def check_times(self, t: Array) -> None:
+        """Refuse a run that is too long for explicit steps."""
+        if t[-1] - t[0] > _LONGEST_RUN:
+            raise InputError(
+                f"a run of {t[-1] - t[0]:g} s is beyond a grid's limit of {_LONGEST_RUN:,.0f} s",
+                advice="shorten it: times are in seconds, and swings settle within minutes",
+            )
 
     def start(self, arguments: Mapping[str, Any]) -> Start:
         """The start for those arguments of `simulate` that say where a run begins."""
