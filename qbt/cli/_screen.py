@@ -16,22 +16,10 @@ from qbt.cli._grid_options import DEFAULT_GRID, GridOptions, describe_estimates
 from qbt.io._plots import picture_format
 from qbt.security._clearing import HORIZON, LONGEST
 from qbt.security._frequency import DURATION
-from qbt.security._tables import Row, UnitRow, milliseconds, title
+from qbt.security._tables import ranking
 
 #: The seconds to wait for a Dask scheduler, so that a wrong address is soon reported.
 _CONNECT_TIMEOUT = 10
-
-#: The headers of the columns between the rank and the note. The last is the confirmation.
-_FAULT_HEADER = ("fault", "clearing time [ms]", "full model [ms]")
-_UNIT_HEADER = (
-    "event",
-    "MW",
-    "nadir [Hz]",
-    "at [s]",
-    "rate [Hz/s]",
-    "settled [Hz]",
-    "full model [Hz]",
-)
 
 
 def screen(
@@ -57,7 +45,8 @@ def screen(
     case
         A name such as case118, or a .raw, .m or .mat file.
     buses
-        BUS, or BUS:FROM-TO to clear by a trip. By default, every bus with a generator.
+        BUS, or BUS:FROM-TO to clear by a trip. By default, only the buses with a
+        generator; "all" takes every bus.
     units
         Rank the loss of each unit by the nadir of the frequency. --buses then lists BUS or BUS/ID.
     order
@@ -81,7 +70,11 @@ def screen(
     if plot:
         picture_format(plot)
     _check_times(units=units, longest=longest, horizon=horizon, duration=duration)
-    faults = [_read_fault(text, units=units) for text in _common.split(buses)]
+    items = _common.split(buses)
+    everywhere = any(text.lower() == "all" for text in items)
+    if everywhere and len(items) > 1:
+        raise qbt.InputError("--buses takes either all or a list, and not both")
+    faults = [] if everywhere else [_read_fault(text, units=units) for text in items]
 
     stages = _common.Stages()
     with _cluster(scheduler) as executor, stages.bars:
@@ -98,14 +91,18 @@ def screen(
             losses = [loss for fault in faults for loss in _each_unit(swing, fault)]
             result = qbt.screen_units(swing, losses or None, duration=duration, **options)
         else:
-            result = qbt.screen(swing, faults or None, longest=longest, horizon=horizon, **options)
+            chosen: Any = "all" if everywhere else faults or None
+            result = qbt.screen(swing, chosen, longest=longest, horizon=horizon, **options)
 
     if all(row.error is not None for row in result.rows):
         raise qbt.QbtError("no fault could be screened")
     if plot:
         result.plot(plot)
     _print_caveats(swing, result)
-    _print_ranking(result, units=units, with_confirmation=bool(confirm))
+    table = ranking(result)
+    for note in table.notes:
+        print(note)
+    _common.print_table(table.rows, table.header)
 
 
 def _check_times(*, units: bool, longest: float, horizon: float, duration: float) -> None:
@@ -147,41 +144,6 @@ def _print_caveats(grid: "qbt.SwingModel", result: "qbt.Screening") -> None:
         print(f"The full model gave {full} of {len(result.rows)} rows, being faster or surer here.")
     else:
         print("Reduced models gave all rows.")
-
-
-def _print_ranking(result: "qbt.Screening", *, units: bool, with_confirmation: bool) -> None:
-    """Print the table, with the full model's column only if rows were to be confirmed."""
-    header = _UNIT_HEADER if units else _FAULT_HEADER
-    width = len(header) if with_confirmation else len(header) - 1
-    lines = []
-    for rank, row in enumerate(result.rows, start=1):
-        cells = _unit_cells(row) if units else _fault_cells(row, result.longest)
-        lines.append((rank, *cells[:width], row.note))
-    _common.print_table(lines, ("rank", *header[:width], "note"))
-
-
-def _fault_cells(row: Row, longest: float) -> list[str]:
-    """Return the cells under `_FAULT_HEADER`."""
-    confirmed = "" if row.confirmed is None else milliseconds(row.confirmed, longest)
-    return [title(row), milliseconds(row.seconds, longest), confirmed]
-
-
-def _unit_cells(row: UnitRow) -> list[str]:
-    """Return the cells under `_UNIT_HEADER`."""
-    return [
-        title(row),
-        _fixed(row.megawatts, decimals=0),
-        _fixed(row.nadir, decimals=4),
-        _fixed(row.nadir_time, decimals=2),
-        _fixed(row.rocof, decimals=4),
-        _fixed(row.settled, decimals=4),
-        _fixed(row.confirmed, decimals=4),
-    ]
-
-
-def _fixed(value: float | None, *, decimals: int) -> str:
-    """Write a number with this many decimals, and a missing one as an empty cell."""
-    return "" if value is None else f"{value:.{decimals}f}"
 
 
 @contextmanager

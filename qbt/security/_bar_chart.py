@@ -15,6 +15,8 @@ _FRAME_HEIGHT = 1.6
 #: of the axis is added to hold the text of the longest bar.
 _TEXT_PADDING = 8
 _TEXT_MARGIN = 0.15
+#: An unstable event's bar is this many times as long as the longest other one.
+_UNSTABLE_LENGTH = 1.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +35,9 @@ class Bar:
         Where the full model's marker stands, if there is one.
     is_lower_bound
         Whether the true value lies beyond the bar, which is then grey.
+    is_unstable
+        Whether the event has no meaningful value, being worse than any. Its bar is red, hatched
+        and the longest.
     """
 
     name: str
@@ -40,18 +45,27 @@ class Bar:
     text: str
     confirmed: float | None
     is_lower_bound: bool = False
+    is_unstable: bool = False
 
 
 def draw_bars(path: PathLike, bars: Sequence[Bar], *, start: float, axis: str, title: str) -> None:
     """Write a chart whose bars all begin at the value `start`, with the first one at the top."""
     positions = range(len(bars))
     lengths = [0 if bar.value is None else bar.value - start for bar in bars]
-    colours = ["0.8" if bar.is_lower_bound else "C0" for bar in bars]
+    beyond_all = -_UNSTABLE_LENGTH * (max(map(abs, lengths), default=0) or 1)
     confirmed = {y: bar.confirmed for y, bar in enumerate(bars) if bar.confirmed is not None}
     with figure(path, _WIDTH, _FRAME_HEIGHT + _ROW_HEIGHT * len(bars)) as drawing:
         axes = drawing.subplots()
-        drawn = axes.barh(positions, lengths, left=start, color=colours)
-        axes.bar_label(drawn, [bar.text for bar in bars], padding=_TEXT_PADDING)
+        for y, bar in enumerate(bars):
+            if bar.is_unstable:
+                drawn = axes.barh(y, beyond_all, left=start, color="C3", hatch="//")
+                box = {"facecolor": "white", "edgecolor": "none", "pad": 1}
+                axes.bar_label(drawn, [bar.text], label_type="center", bbox=box)
+            else:
+                drawn = axes.barh(
+                    y, lengths[y], left=start, color="0.8" if bar.is_lower_bound else "C0"
+                )
+                axes.bar_label(drawn, [bar.text], padding=_TEXT_PADDING)
         if confirmed:
             axes.plot([*confirmed.values()], [*confirmed], "D", color="C1", label="full model")
             drawing.legend(loc="outside lower right")
@@ -59,4 +73,4 @@ def draw_bars(path: PathLike, bars: Sequence[Bar], *, start: float, axis: str, t
         axes.set(xlabel=axis, ylim=(len(bars) - 0.4, -0.6))  # 0.6 beyond the outer bars' centres
         axes.margins(x=_TEXT_MARGIN)
         axes.ticklabel_format(axis="x", useOffset=False)
-        axes.set_title(title, parse_math=False)
+        axes.set_title(literal(title))

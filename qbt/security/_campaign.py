@@ -23,6 +23,8 @@ from qbt.security._journal import Files, digest
 from qbt.security._tables import Screening
 from qbt.simulation._executors import run_tasks
 
+_NOTHING_SAVED = "Nothing was saved. A screening can be resumed if it has a file: --csv, or csv=."
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Study(ABC):
@@ -84,7 +86,7 @@ class Campaign:
         grid: SwingModel,
         study: Study,
         blank_rows: Iterable[Any],
-        table: Callable[[tuple[Any, ...]], Screening],
+        table: Callable[..., Screening],
         *,
         csv: PathLike | None,
         executor: Executor | None,
@@ -105,12 +107,17 @@ class Campaign:
             settings = [getattr(study, field.name) for field in fields(study)[1:]]
             self._files = Files(csv, digest((__version__, grid, settings)))
             self._rows = {self._key(row): row for row in self._files.earlier(self._row_type)}
+        self._resumed = len(self._rows.keys() & self._blank.keys())
 
     def run(self, confirm: int) -> Screening:
         """Fill in the rows, confirm the worst on the full model, and rank them."""
         confirm = integer("confirm", confirm, 0)
-        self._screen()
-        self._confirm(confirm)
+        try:
+            self._screen()
+            self._confirm(confirm)
+        except KeyboardInterrupt as interrupt:
+            interrupt.add_note(self._files.describe_saved() if self._files else _NOTHING_SAVED)
+            raise
         result = self._result(finished=True)
         if failed := [row for row in result.rows if row.error is not None]:
             warn(
@@ -124,11 +131,12 @@ class Campaign:
         rows, size = list(self._blank.values()), self._study.group
         groups = [rows[first : first + size] for first in range(0, len(rows), size)]
         pending = [g for g in groups if any(self._key(row) not in self._rows for row in g)]
-        if not pending:
-            return
         study = self._study
         with serial_blas():
+            # Even with no row left to do, since these warnings bear on the saved rows too.
             study.models.check_stability(study.duration, study.local is not None)
+            if not pending:
+                return
             with held_warnings():
                 self._study = study.tuned(rows)
         self._run_tasks("screening", _solve, pending, len(rows))
@@ -169,7 +177,7 @@ class Campaign:
     def _result(self, finished: bool = False) -> Screening:
         """The table of the rows so far, which is also written if there are files."""
         rows = [self._rows[key] for key in self._blank if key in self._rows]
-        table = self._table(tuple(sorted(rows, key=self._row_type.rank)))
+        table = self._table(tuple(sorted(rows, key=self._row_type.rank)), resumed=self._resumed)
         if self._files:
             self._files.keep(self._rows.values(), table, finished)
         return table

@@ -53,7 +53,9 @@ class FrequencyResponse:
     nadir_time : float
         The time of the nadir, in seconds.
     rocof : float
-        The rate of change of frequency: the steepest slope in Hz/s, with its sign.
+        The rate of change of frequency: the steepest slope in Hz/s, with its sign. It is the
+        steepest fall where the nadir is the lowest frequency, and the steepest rise where it is
+        the highest.
     settled : float
         The frequency in the steady state, in Hz. It is infinite if nothing stops the frequency, and
         NaN if there is no steady state.
@@ -155,7 +157,8 @@ def respond(
         settled = scenario.settled_speed(island, falling=bool(speeds[island, -1] < 0))
 
     nominal = round(model.fleet.omega_r / math.tau, 9)
-    curve = _Curve(t, speeds[island] / math.tau, settled / math.tau, _direction(event))
+    direction = _direction(event, scenario.megawatts)
+    curve = _Curve(t, speeds[island] / math.tau, settled / math.tau, direction)
     if event.bus is None and curve.settled and not curve.on_wrong_side:  # zero at an infinite bus
         first_slope = curve.slopes[0] / nominal
         diagnostics += reported(_diagnose_relief(model, scenario, event, island, first_slope))
@@ -173,8 +176,10 @@ def respond(
     )
 
 
-def _direction(event: Fault) -> int:
+def _direction(event: Fault, megawatts: float) -> int:
     """−1 if the event should lower the frequency, +1 if it should raise it, and else 0."""
+    if megawatts:  # A unit may be pumping, and a load that is shed may outweigh a lost unit.
+        return -1 if megawatts > 0 else 1
     if event.generator:
         return -1
     if event.load:
@@ -191,7 +196,7 @@ class _Curve:
         self.settled = settled
         self.slopes = np.diff(deviation) / np.diff(t)
         self.nadir = (direction * deviation if direction else abs(deviation)).argmax()
-        self.steepest = abs(self.slopes).argmax()
+        self.steepest = (direction * self.slopes if direction else abs(self.slopes)).argmax()
         self.on_wrong_side = -direction * settled > _NOISE
 
     def diagnose(self, event: Fault, clear: float) -> list[Diagnostic]:
@@ -203,7 +208,8 @@ class _Curve:
             return [Unbraked(event, duration)]
         if self.on_wrong_side:
             return [WrongSide(event)]
-        if self.t[self.steepest] > clear + max(duration / 2, 2):  # later than any first swing
+        fastest = self.t[abs(self.slopes).argmax()]
+        if fastest > clear + max(duration / 2, 2):  # later than any first swing
             return [GrowingSwings(event)]
 
         deepest, settled = abs(self.deviation[self.nadir]), abs(self.settled)

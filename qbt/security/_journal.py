@@ -65,6 +65,17 @@ class Files:
         self._fallback = self.table.with_suffix(".new" + self.table.suffix)
         self._study = study
         self._next_write = 0.0
+        self._saved = 0
+
+    def describe_saved(self) -> str:
+        """Say what an interrupted screening has left, and how to go on."""
+        if not self._saved:
+            return "No row was finished, so nothing was saved."
+        table = f" (to read them, open {self._partial})" if self._partial.exists() else ""
+        return (
+            f"{self._journal} holds {self._saved} finished row(s){table}. "
+            "Repeat the same command or call to resume."
+        )
 
     def earlier(self, kind: Callable[..., Any]) -> list[Any]:
         """Return the rows, of the class `kind`, that this study has found so far.
@@ -89,7 +100,9 @@ class Files:
                 f"{self._journal} holds an unfinished screening of another grid or with other "
                 "settings; finish that, delete it, or choose another file"
             )
-        return [row for row in rows if row.error is None]
+        usable = [row for row in rows if row.error is None]
+        self._saved = len(usable)
+        return usable
 
     def due(self) -> bool:
         """Tell whether enough time has passed since the last write to afford another."""
@@ -114,8 +127,10 @@ class Files:
     def _write_journal(self, entries: list[dict[str, Any]], *, finished: bool) -> None:
         """Replace the journal, unless another program has locked it."""
         content = {"study": self._study, "finished": finished, "rows": entries}
-        with contextlib.suppress(FileLocked), write_whole(self._journal) as file:
-            file.write(json.dumps(content).encode())
+        with contextlib.suppress(FileLocked):
+            with write_whole(self._journal) as file:
+                file.write(json.dumps(content).encode())
+            self._saved = sum(entry["error"] is None for entry in entries)
 
     def _write_final_table(self, table: Screening) -> None:
         """Write the complete table, and remove the partial one."""

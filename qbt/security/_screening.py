@@ -6,14 +6,16 @@ import math
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
-from qbt._errors import QbtError
+from qbt._errors import InputError, QbtError
 from qbt.grid._contract import GridModel, LocalModels
 from qbt.grid._diagnostics import TRUSTED_DRIFT
 from qbt.grid.classical._swing import SwingModel
 from qbt.grid.network._faults import Fault, stages
+from qbt.io import _columns as c
 from qbt.io._files import PathLike
 from qbt.reduction._bases import Progress
 from qbt.reduction._stability import growth_matters, growth_rate
@@ -49,7 +51,7 @@ _CHECK = 0.3
 
 def screen(
     grid: SwingModel,
-    faults: Iterable[int | Fault] | None = None,
+    faults: Iterable[int | Fault] | Literal["all"] | None = None,
     *,
     order: int | None = None,
     confirm: int = 0,
@@ -65,8 +67,9 @@ def screen(
     ----------
     grid : SwingModel
         The result of `swing_model`.
-    faults : list of Fault or of bus numbers, optional
-        By default, a short circuit at each bus that has a generator.
+    faults : list of Fault or of bus numbers, or "all", optional
+        By default, a short circuit at each bus that has a generator. Some of the worst faults may
+        lie elsewhere: "all" puts one at each bus in service.
     order : int, optional
         Give each fault a reduced model of this order. By default, the full model is used wherever
         it is faster or a reduced one is in doubt.
@@ -109,17 +112,35 @@ def screen(
         longest=float(longest),
         horizon=float(horizon),
     )
-    if faults is None:
+    scope = ""
+    if isinstance(faults, str):
+        if faults.lower() != "all":
+            raise InputError(f'faults must be a list or "all", not {faults!r}')
+        faults = _all_buses(grid)
+    elif faults is None:
         generators = slice(grid.generators)
         faults = grid.bus[generators][np.isfinite(grid.inertia[generators])].tolist()
+        screened, total = len(set(faults)), len(_all_buses(grid))
+        if screened < total:
+            scope = (
+                f"Only the {screened} buses with a generator were screened, and worse faults may "
+                f'lie elsewhere. For all {total}, give --buses all, or faults="all".'
+            )
     names = grid.bus_names
     rows = []
     for given in faults if isinstance(faults, Iterable) else [faults]:
-        fault = given if isinstance(given, Fault) else Fault(given)
+        fault = given if isinstance(given, Fault) else Fault(given)  # type: ignore[arg-type]
         rows.append(Row(fault, name="" if fault.bus is None else names.get(fault.bus, "")))
-    table = functools.partial(Screening, grid.name, study.longest)
+    table = functools.partial(Screening, grid.name, study.longest, scope=scope)
     campaign = Campaign(grid, study, rows, table, csv=csv, executor=executor, progress=progress)
     return campaign.run(confirm)
+
+
+def _all_buses(grid: SwingModel) -> list[int]:
+    """The numbers of the buses in service."""
+    network = grid.network
+    assert network is not None
+    return network.case.bus[network.topology.buses, c.BUS_I].astype(int).tolist()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

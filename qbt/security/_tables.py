@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from qbt.grid.network._faults import Fault
+from qbt.io._display import TextTable
 from qbt.io._files import PathLike
 from qbt.io._tables import write_csv
 from qbt.security._bar_chart import Bar, draw_bars
+from qbt.security._ranking import fault_ranking, milliseconds, title, unit_ranking
 
 #: A picture shows this many rows, which fill one page.
 _PLOTTED_ROWS = 40
@@ -118,7 +120,7 @@ class UnitRow:
     nadir_time : float or None
         The time of the nadir, in seconds.
     rocof : float or None
-        The steepest rate of change of the frequency in Hz/s, with its sign.
+        The steepest rate of change of the frequency in the event's direction, in Hz/s.
     settled : float or None
         The frequency of the steady state, in Hz.
     confirmed : float or None
@@ -173,7 +175,7 @@ class UnitRow:
         return _note(self, self.remarks)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Screening:
     """A ranked table of faults or of losses of units, from `qbt.screen` or `qbt.screen_units`.
 
@@ -188,6 +190,10 @@ class Screening:
         `doubtful`, `model`, `error` and `note`. That of a fault adds `seconds` and `lost_at`; that
         of a unit adds `megawatts`, `nadir`, `nadir_time`, `rocof`, `settled` and `lost`. For their
         meanings and units, see `help(screening.rows[0])`.
+    resumed : int
+        The number of rows that were taken from the journal of an earlier run.
+    scope : str
+        What the default choice of faults has left out, in words; it may be empty.
 
     Examples
     --------
@@ -202,6 +208,14 @@ class Screening:
     name: str
     longest: float
     rows: tuple[Any, ...]
+    resumed: int = field(default=0, kw_only=True, compare=False)
+    scope: str = field(default="", kw_only=True, compare=False)
+
+    def __repr__(self) -> str:
+        return ranking(self).text()
+
+    def _repr_html_(self) -> str:
+        return ranking(self).html()
 
     def to_csv(self, path: PathLike) -> None:
         """Write the ranked table, with a line for each row.
@@ -239,10 +253,12 @@ class Screening:
     def _draw(self, path: PathLike, bars: list[Bar], *, start: float, axis: str) -> None:
         """Draw the bars under a title that says how many of the rows they are."""
         heading = f"{self.name}: the worst {len(bars)} of {len(self.rows)}"
+        if self.scope:
+            heading += " (generator buses only)"
         draw_bars(path, bars, start=start, axis=axis, title=heading)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class UnitScreening(Screening):
     """A `Screening` whose rows are losses of units.
 
@@ -259,23 +275,26 @@ class UnitScreening(Screening):
         _write_ranked(path, [_unit_cells(row) for row in self.rows], _UNIT_COLUMNS)
 
     def plot(self, path: PathLike) -> None:
-        """Draw the nadirs as bars from the nominal frequency; see `Screening.plot`."""
+        """Draw the nadirs as bars from the nominal frequency; see `Screening.plot`.
+
+        A loss of synchronism has the longest bar, in red. A star marks a row that has a note.
+        """
         bars = [_unit_bar(row) for row in self.rows[:_PLOTTED_ROWS]]
-        self._draw(path, bars, start=self.nominal, axis="nadir [Hz]")
+        axis = "nadir [Hz]"
+        if any(row.remarks and not row.lost for row in self.rows[:_PLOTTED_ROWS]):
+            axis += "   (* see the note in the table)"
+        self._draw(path, bars, start=self.nominal, axis=axis)
 
 
-def title(row: Row | UnitRow) -> str:
-    """Describe a row's fault, with the name of its bus if it has one."""
-    return f"{row.fault} ({row.name})" if row.name else str(row.fault)
-
-
-def milliseconds(seconds: float | None, longest: float) -> str:
-    """Write a clearing time in ms. An infinite one is known only to exceed the longest searched."""
-    if seconds is None:
-        return "failed"
-    if seconds == math.inf:
-        return f"> {1e3 * longest:.0f}"
-    return f"{1e3 * seconds:.0f}"
+def ranking(screening: Screening) -> TextTable:
+    """Return the table that is shown of a screening, with the notes on the whole of it."""
+    rows = screening.rows
+    notes = [screening.scope] if screening.scope else []
+    if screening.resumed:
+        notes.append(f"Resumed: {screening.resumed} of {len(rows)} rows are from an earlier run.")
+    if isinstance(screening, UnitScreening):
+        return unit_ranking(screening.name, rows, notes)
+    return fault_ranking(screening.name, rows, notes, screening.longest)
 
 
 def _needs_confirming(row: Row | UnitRow) -> bool:
@@ -331,7 +350,7 @@ def _fault_bar(row: Row, longest: float) -> Bar:
     return Bar(
         name=_short_title(row),
         value=position(row.seconds),
-        text=_marked(row, milliseconds(row.seconds, longest)),
+        text=row.note if row.seconds == 0 else _marked(row, milliseconds(row.seconds, longest)),
         confirmed=position(row.confirmed),
         is_lower_bound=row.seconds == math.inf,
     )
@@ -339,7 +358,18 @@ def _fault_bar(row: Row, longest: float) -> Bar:
 
 def _unit_bar(row: UnitRow) -> Bar:
     """Return a unit's bar, in Hz."""
+    if row.lost:
+        cause = "no steady state" if math.isnan(row.settled or 0) else "loses synchronism"
+        return Bar(
+            name=_short_title(row),
+            value=None,
+            text=_marked(row, cause),
+            confirmed=None,
+            is_unstable=True,
+        )
     text = _marked(row, "failed" if row.nadir is None else f"{row.nadir:.3f}")
+    if row.remarks:
+        text += " *"
     return Bar(name=_short_title(row), value=row.nadir, text=text, confirmed=row.confirmed)
 
 
