@@ -1,6 +1,7 @@
 """The one place that sets Numba's options."""
 
 import hashlib
+import inspect
 import json
 import pickle
 import zlib
@@ -10,17 +11,22 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core.serialize import dumps
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 OPTIONS: dict[str, Any] = {
     "nogil": True,
-    "_nrt": True,  # or a kernel would inherit the setting of whoever first calls it
     "error_model": "numpy",
     # Enough to vectorise sums. NaN and infinity keep their meaning: blow-ups are found by them.
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
 }
+
+# Numba's private parts may move in any release, so each use of one here is optional.
+with suppress(ImportError, AttributeError):
+    from numba.core.cpu import CPUTargetOptions
+
+    if hasattr(CPUTargetOptions, "_nrt"):
+        OPTIONS["_nrt"] = True  # or a kernel would inherit the setting of whoever first calls it
 
 
 def _digest(package: Path, options: dict[str, Any]) -> str:
@@ -43,7 +49,21 @@ class _CheckedFiles:
     """
 
     def __init__(self, files: Any) -> None:
-        self.files, self.flush = files, files.flush
+        """Raise unless Numba's private parts are as this class knows them."""
+        from numba.core.serialize import dumps
+
+        for method, wanted in (
+            (files.load, ["key"]),
+            (files.save, ["key", "data"]),
+            (files.flush, []),
+        ):
+            if list(inspect.signature(method).parameters) != wanted:
+                raise TypeError("Numba's cache files have changed their methods")
+        self.files = files
+        self._dumps = dumps
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.files, name)
 
     def load(self, key: Any) -> Any:
         with suppress(Exception):  # a damaged pickle can raise anything
@@ -53,13 +73,13 @@ class _CheckedFiles:
         return None
 
     def save(self, key: Any, data: Any) -> None:
-        content = dumps(data)
+        content = self._dumps(data)
         entry = key, content, zlib.crc32(content)
         try:
             self.files.save(key, entry)
         except Exception:
             with suppress(OSError):  # a full disk costs only the next run's time
-                self.flush()
+                self.files.flush()
                 self.files.save(key, entry)
 
 
@@ -70,6 +90,8 @@ def kernel(function: F) -> F:
         compiled: Any = numba.njit(cache=True, **OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**OPTIONS)(function)
-    with suppress(AttributeError):  # NUMBA_DISABLE_JIT leaves a plain function
+    # If the private parts have moved, Numba's own cache serves, without the repair.
+    # NUMBA_DISABLE_JIT leaves a plain function, which has no cache.
+    with suppress(ImportError, AttributeError, TypeError):
         compiled._cache._cache_file = _CheckedFiles(compiled._cache._cache_file)
     return compiled

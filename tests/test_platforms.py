@@ -3,6 +3,7 @@
 import errno
 import io
 import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -57,6 +58,15 @@ def test_a_damaged_cache_heals(tmp_path, monkeypatch, suffix, damage):
     (path,) = tmp_path.rglob(f"*.{suffix}")
     path.write_bytes(damage(path.read_bytes()))
     assert (hits(), hits()) == (0, 1)
+
+
+@pytest.mark.parametrize("part", ["serialize.dumps", "caching.IndexDataCacheFile.flush"])
+def test_kernels_outlive_a_move_of_numbas_private_parts(tmp_path, monkeypatch, part):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    with monkeypatch.context() as patch:
+        patch.delattr(f"numba.core.{part}")
+        compiled = runpy.run_path(_jit.__file__)["kernel"](double)
+    assert compiled(21) == 42 and list(tmp_path.rglob("*.nbi"))
 
 
 # Each entry has a process's groups, a line of its mounts, and the limit files.
