@@ -54,6 +54,8 @@ _IGNORED = "other"  # The column is one of a data sheet's that qbt has no use fo
 _DELIMITERS = ",;\t| "
 _EMPTY = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "<na>")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.ASCII | re.IGNORECASE)
+# A failed formula shows as #N/A, #REF! or the like, which is no comment.
+_SPREADSHEET_ERROR = re.compile(r"#N/?[AVD]|#[A-Z/0]+[!?]")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _ID_AS_FLOAT = re.compile(r"\+?\d{1,9}[.,]\d*(e[-+]?\d{1,2})?", re.ASCII | re.IGNORECASE)
 
@@ -112,7 +114,7 @@ def read_csv(path: Path) -> list[MachineRow]:
 def is_row_of_units(cells: Mapping[str, str]) -> bool:
     """Tell whether a row, given by column, has no number for its bus or for any value."""
     texts = [cell.strip() for name, cell in cells.items() if name != "id"]
-    has_text = any(text.lower() not in _EMPTY for text in texts)
+    has_text = any(text == "-" or text.lower() not in _EMPTY for text in texts)
     return has_text and not any(_NUMBER.fullmatch(text) for text in texts)
 
 
@@ -225,7 +227,9 @@ def _is_header(row: list[str]) -> bool:
 
 def _is_data(row: list[str], header: list[str]) -> bool:
     """Tell a machine's row from an empty one, a repeat of the header and a comment."""
-    return any(row) and row != header and not row[0].startswith("#")
+    if not any(row) or row == header:
+        return False
+    return not row[0].startswith("#") or bool(_SPREADSHEET_ERROR.fullmatch(row[0]))
 
 
 def _check_width(place: str, row: list[str], least_width: int, header_width: int) -> None:

@@ -38,6 +38,7 @@ def read(tmp_path):
         CSV.replace("\n", "\n,,pu,s,pu,MVA\n", 1),
         CSV.replace("\n", "\nNo.,-,[p.u. on MBASE],(MW·s/MVA),[-]\n", 1),
         CSV.replace(",", " ").replace("\n", "\n  pu sec pu MVA\n", 1),
+        CSV.replace("\n", "\n-,,-,-,-,-\n", 1),
         "H;bus;D;x_d\n8;20;3;0,14\n15;10;6;0,1\n5,25;400;3;0,16666666666666666\n",
     ],
 )
@@ -52,6 +53,8 @@ def test_as_spreadsheets_save_it(read, text, encoding):
         (CSV + "35,1,0.3,5,2,100\n", "line 5: there is no generator at bus 35"),
         (CSV + "10,2,0.3,5,2,100\n", "line 5: bus 10 has 1 generator"),
         (CSV + "10,1,0.3,5,2,100\n", "line 5: .*line 2 too"),
+        (CSV.replace("\n10,", "\n#N/A,"), "line 2: the bus is missing"),
+        (CSV.replace("\n400,", "\n#REF!,"), 'line 3: bus is "#REF!"'),
         (CSV.replace("5.0", "0"), "line 2: at bus 10, .*inertia"),
         (CSV.replace("5.0", "five"), 'line 2: H is "five"'),
         (CSV.replace("300", ""), "line 2: base_mva"),

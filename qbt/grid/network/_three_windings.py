@@ -34,8 +34,8 @@ class Star(NamedTuple):
 def stars_at(case: Case, buses: Sequence[int]) -> list[Star]:
     """Return the three-winding transformers that have a winding at each of these buses.
 
-    A star bus is known by its three branches to different buses, and by having no load, shunt or
-    generator. So it is also found in a case that was converted from another format.
+    A star bus has no load, shunt or generator, and three branches to different buses, not all of
+    them lines. So it is also found in a case that was converted from another format.
     """
     wanted = {case.bus_number(bus) for bus in buses}
     ends = case.branch[:, [c.F_BUS, c.T_BUS]].astype(int)
@@ -45,7 +45,8 @@ def stars_at(case: Case, buses: Sequence[int]) -> list[Star]:
     for centre in neighbours.tolist():
         legs = np.flatnonzero((ends == centre).any(axis=1))
         outer = tuple(sorted(set(ends[legs].ravel().tolist()) - {centre}))
-        if len(legs) == len(outer) == 3 and wanted <= set(outer) and _is_bare(case, centre):
+        is_star = len(legs) == len(outer) == 3 and case.branch[legs, c.TAP].any()
+        if is_star and wanted <= set(outer) and _is_bare(case, centre):
             position = 1 + sum(star.buses == outer for star in stars)
             circuit = circuits[legs[0]] if circuits else str(position)
             stars.append(Star(buses=outer, circuit=circuit, centre=centre, legs=legs))

@@ -115,7 +115,10 @@ def dyr_machines(path: Path, generators: CaseGenerators, governors: Collection[s
 def _match(path: Path, generators: CaseGenerators, governors: Collection[str]) -> _MatchedRecords:
     """Find the generator of each record by its bus and identifier."""
     matched = _MatchedRecords()
-    for record in read_dyr(path):
+    records = read_dyr(path)
+    if not records:
+        raise InputError(f"{path} has no records, and so no synchronous machine")
+    for record in records:
         row = None if record.bus is None else generators.find(record.bus, record.id)
         if row is not None and generators.on[row]:
             device = DeviceRecord(record.model, tuple(record.cells), record.place)

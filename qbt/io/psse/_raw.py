@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from qbt._checks import Array, frozen
-from qbt._errors import InputError
+from qbt._errors import InputError, warn
 from qbt.io import _columns as c
 from qbt.io._branches import islands
 from qbt.io._case import Case, make_case
-from qbt.io._extras import TIE_REACTANCE, Extras, Load, tagged
+from qbt.io._extras import TIE_REACTANCE, Dispatch, Extras, Load, tagged
 from qbt.io._files import read_text
 from qbt.io.psse._buses import bus_table, read_generators, read_loads, star_bus_table
 from qbt.io.psse._devices import facts_branches, read_devices
@@ -42,7 +42,10 @@ def read_raw(path: Path) -> Case:
 
 
 def _check_is_whole(file: Sections, case: Case) -> None:
-    """Refuse a case in which a load or generator has no path to a reference bus."""
+    """Refuse a case in which a load or generator has no path to a reference bus.
+
+    Only a stored solution proves that nothing is missing, so any other case gets a warning.
+    """
     bus = case.bus
     in_service = case.branch[case.branch[:, c.BR_STATUS] != 0]
     island = islands(len(bus), case.rows(in_service[:, [c.F_BUS, c.T_BUS]]))
@@ -51,6 +54,11 @@ def _check_is_whole(file: Sections, case: Case) -> None:
     has_reference = np.isin(island, island[bus[:, c.BUS_TYPE] == c.REF])
     stranded = in_use & ~has_reference & (bus[:, c.BUS_TYPE] != c.ISOLATED)
     file["bus"].refuse(stranded, lambda k: f"{bus[k, c.BUS_I]:.0f} has no path to a reference bus")
+    if case.extras.dispatch != Dispatch.STORED:
+        warn(
+            f"{file.origin}: IC is 1, which marks a change to another case, but the file is read "
+            "as a whole one; if it is whole, write 0 as the header's first field"
+        )
 
 
 def _case(name: str, file: Sections) -> Case:

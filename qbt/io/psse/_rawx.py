@@ -175,7 +175,7 @@ def _json_tables(origin: str, text: str) -> Iterator[tuple[str, _JsonTable]]:
 
     try:
         document = json.loads(
-            text,
+            text.replace("\N{NO-BREAK SPACE}", " "),  # Text that is pasted is often indented so.
             object_pairs_hook=unique_keys,
             parse_float=str,
             parse_int=str,

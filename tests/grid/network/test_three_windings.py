@@ -113,6 +113,7 @@ def test_spellings():
         ({}, qbt.Fault(trip=(2, 4)), "three-winding transformer there"),
         ({}, qbt.Fault(trip=(2, 3, 4, "B")), "the circuits there are A"),
         ({}, qbt.Fault(trip=(1, 2, 99, 1)), "no three-winding transformer"),
+        ({"branch": "4,3,'1',0,1"}, qbt.Fault(trip=(1, 4)), r"no branch \(1, 4\) in service$"),
         ({"status": 0}, FAULT, 'no three-winding transformer "A" in service'),
         ({"load": "4,'1',1,1,1,5"}, FAULT, "splits the grid: it cuts off bus 4"),
         ({}, qbt.Fault(trip=FAULT.trip, load=(4, 5)), "cuts off bus 4"),
@@ -122,3 +123,13 @@ def test_refusals(solved, records, fault, message):
     grid = qbt.swing_model(solved(**records), machines=MACHINES)
     with pytest.raises(qbt.InputError, match=message):
         qbt.lift(grid, faults=[fault])
+
+
+def test_a_star_of_branches_in_another_format_is_found_by_position(solved):
+    raw = solved(transformer=f"2,3,4,'B'\n{WINDINGS.format(0.22)}")
+    tables = {"baseMVA": 100, "bus": raw.bus, "gen": raw.gen[:, :10], "branch": raw.branch[:, :13]}
+    case = qbt.power_flow(tables)
+    grid = qbt.swing_model(case, machines=MACHINES, frequency=50)
+    fault = qbt.Fault(2, trip=(2, 3, 4, 1))
+    found = qbt.lift(grid, outputs=np.eye(2)).simulate(T, fault=fault, clear=0.11).outputs
+    assert relative(found, run_with_a_new_network(case, 0.11)) < 1e-6

@@ -102,6 +102,11 @@ def test_true_changes_are_refused_as_such(read, text):
         read("1" + text[1:])
 
 
+def test_a_change_case_without_a_solution_gets_a_warning(read):
+    with pytest.warns(qbt.QbtWarning, match="IC is 1, .*read as a whole one"):
+        assert len(read("1" + small()[1:]).bus) == 3
+
+
 VERSION_26 = (
     "0,100\n\n\n1,'A',230,3,0,0,1,1,1.0,0.0,1\n2,'B',230,1,0,0,1,1,1.0,0.0,1\n0\n0\n1,'1'\n0\n"
     "1,2,'1',0,0.1,0,0,0,0,{},0.0,0.0,0.0,0.0,1,0.0,1,1.0\n0\n0\nQ"
