@@ -1,0 +1,67 @@
+"""Water turbines and their governors."""
+
+from qbt.grid.devices._blocks import (
+    Unit,
+    at_start,
+    feedback,
+    integrator,
+    lag,
+    limit,
+    maximum,
+    not_modelled,
+    pi,
+    require,
+)
+from qbt.grid.devices._graph import Signal
+from qbt.grid.devices.governors._valve import Valve
+
+#: The water column settles in the time gate · Tw / 2, which vanishes as the gate shuts. Below this
+#: opening it is too fast to matter or to integrate, and the flow follows the gate at once.
+_NEARLY_SHUT = 0.01
+#: The opening and the flow from which the start is sought.
+_HALF_OPEN = 0.5
+
+
+def hygov(
+    unit: Unit,
+    R: Signal,
+    r: Signal,
+    Tr: Signal,
+    Tf: Signal,
+    Tg: Signal,
+    VELM: Signal,
+    GMAX: Signal,
+    GMIN: Signal,
+    Tw: Signal,
+    At: Signal,
+    Dturb: Signal,
+    qNL: Signal,
+) -> Signal:
+    """Water turbine with a rigid water column, and a governor with temporary droop."""
+    require(r > 0 and Tr > 0, "the temporary droop r and its time constant Tr must be positive")
+    require(At > 0, "the turbine's gain At must be positive")
+    valve = Valve(unit, GMIN, GMAX, gain=At)
+    error = unit.reference() - unit.speed - R * valve.position
+    filtered = lag(error, Tf)
+    if Tf > 0:
+        # The rate of (1 + s Tr) / (s r Tr) on the filtered error.
+        rate = ((error - filtered) / Tf + filtered / Tr) / r
+        wanted = valve.move(limit(rate, -abs(VELM), abs(VELM)))
+    else:
+        not_modelled(True, "its filter has no lag, so its gate's rate is not limited")
+        wanted = valve.follow(pi(error, 1 / r, 1 / (r * Tr), valve.limits))
+    gate = _HALF_OPEN + lag(wanted - _HALF_OPEN, Tg)
+    return At * _water_power(gate, Tw, qNL) - Dturb * gate * unit.speed
+
+
+def _water_power(gate: Signal, Tw: Signal, qNL: Signal) -> Signal:
+    """The head at the turbine, times the flow beyond the one of no load."""
+    require(Tw >= 0, "Tw must not be negative")
+    if Tw == 0:
+        return gate - qNL
+    opening = maximum(gate, _NEARLY_SHUT)
+    flow = feedback()
+    head = (flow / opening) ** 2
+    flow.close(integrator((1 - head) / Tw, guess=_HALF_OPEN))
+    at_start(flow - opening)  # The flow in the other direction would rest too.
+    return head * (flow + (gate - opening) - qNL)
