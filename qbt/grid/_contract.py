@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+import scipy.sparse as sp
+
 from qbt._checks import Array
 from qbt.grid.network._faults import Fault
 from qbt.grid.network._fleet import Fleet
@@ -95,6 +97,15 @@ class GridModel(Protocol):
 
     def is_lightly_damped(self) -> bool:
         """Whether the model is known to ring on for seconds, so that a later swing may decide."""
+
+    def speed_rows(self) -> Array | sp.csr_array:
+        """The machines' speeds as rows on the state of A, of shape (machines, states)."""
+
+    def speed_columns(self) -> Array | sp.csc_array:
+        """The state of A for a unit speed of each machine alone, of shape (states, machines).
+
+        It is the transpose of `speed_rows` in a full model, and comes from W in a reduced one.
+        """
 
 
 class LocalModels(Protocol):

@@ -68,6 +68,13 @@ class SwingEquation:
         weight = np.where(linear.m > 0, self.fleet.weight, 0.0)
         return bool(weight @ linear.d < LIGHT_DAMPING * weight.sum())
 
+    def speed_rows(self) -> sp.csr_array:
+        lifted = self.lifting.blocks
+        return sp.eye_array(lifted.oscillators, lifted.size, k=lifted.speed.start, format="csr")
+
+    def speed_columns(self) -> sp.csc_array:
+        return self.speed_rows().T
+
     def centre_speeds(self, tripped: int | None) -> Array:
         rows = np.zeros((self.fleet.islands, self.blocks.size))
         rows[:, self.blocks.speed] = self.fleet.centres(tripped)

@@ -47,6 +47,9 @@ class BlockBasis:
     def speeds(self) -> Reading:
         return Reading(self._arrays["V"], self.reduced.speed)
 
+    def test_speeds(self) -> Reading:
+        return Reading(self._arrays["W"], self.reduced.speed)
+
     def restrict(self, x: Array) -> Array:
         blocks = np.array([x[rows] for rows in self.full.leading(self.reduced.count)])
         governors = x[self.full.governor] @ self._arrays["governor_basis"]

@@ -68,6 +68,9 @@ class _WholeGridBasis(WholeBasis):
     def speeds(self) -> Reading:
         return Reading(self.V[self.blocks.speed], slice(None))
 
+    def test_speeds(self) -> Reading:
+        return Reading(self.W[self.blocks.speed], slice(None))
+
     def whole(self, name: str) -> Array:
         return self.V if name == "V" else self.W
 

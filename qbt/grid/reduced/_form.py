@@ -22,6 +22,12 @@ class Reading:
     matrix: Array
     states: slice
 
+    def on_state(self, size: int) -> Array:
+        """The quantity as rows on a whole reduced state of this size."""
+        rows = np.zeros((len(self.matrix), size))
+        rows[:, self.states] = self.matrix
+        return rows
+
 
 class GridBasis(Coordinates, Protocol):
     """The bases of a reduced grid."""
@@ -31,6 +37,9 @@ class GridBasis(Coordinates, Protocol):
 
     def speeds(self) -> Reading:
         """How the state gives the speeds."""
+
+    def test_speeds(self) -> Reading:
+        """The speeds' rows of the test basis W."""
 
     def whole(self, name: str) -> Array:
         """The basis "V" or "W", for the whole lifted state."""

@@ -63,6 +63,12 @@ class ReducedSwing:
     def is_lightly_damped(self) -> bool:
         return False  # the machines' damping is not kept; `Trust.swing` tells it from a run
 
+    def speed_rows(self) -> Array:
+        return self.coordinates.speeds().on_state(self.coordinates.size)
+
+    def speed_columns(self) -> Array:
+        return self.coordinates.test_speeds().on_state(self.coordinates.size).T
+
     def compiled(self, batch: int, event: Event | None = None, until_lost: bool = False) -> Any:
         one_way = self._one_way(event.tripped if event else None)
         return self.form.compiled(batch, event, one_way, until_lost)
