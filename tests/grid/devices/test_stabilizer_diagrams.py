@@ -111,7 +111,7 @@ def test_a_stabilizer_follows_its_diagram(model, index):
     values = SAMPLES[model][index]
     free, wanted = DIAGRAMS[model](*values)
     found = respond(
-        STABILIZERS[model], values, T[::20], INPUTS, rtol=1e-6, atol=1e-7, method="RK23"
+        STABILIZERS[model], values, T[::20], INPUTS, rtol=1e-6, atol=1e-8
     )
     assert abs(free - wanted).max() > 0.005  # A limit is reached.
     np.testing.assert_allclose(found, wanted[::20], atol=5e-5)

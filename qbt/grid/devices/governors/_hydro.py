@@ -2,7 +2,6 @@
 
 from qbt.grid.devices._blocks import (
     Unit,
-    at_start,
     feedback,
     integrator,
     lag,
@@ -16,10 +15,8 @@ from qbt.grid.devices._graph import Signal
 from qbt.grid.devices.governors._valve import Valve
 
 #: The water column settles in the time gate · Tw / 2, which vanishes as the gate shuts. Below this
-#: opening it is too fast to matter or to integrate, and the flow follows the gate at once.
+#: opening it would be too fast to integrate, and it settles no faster than it does here.
 _NEARLY_SHUT = 0.01
-#: The opening and the flow from which the start is sought.
-_HALF_OPEN = 0.5
 
 
 def hygov(
@@ -50,7 +47,7 @@ def hygov(
     else:
         not_modelled(True, "its filter has no lag, so its gate's rate is not limited")
         wanted = valve.follow(pi(error, 1 / r, 1 / (r * Tr), valve.limits))
-    gate = _HALF_OPEN + lag(wanted - _HALF_OPEN, Tg)
+    gate = lag(wanted, Tg)
     return At * _water_power(gate, Tw, qNL) - Dturb * gate * unit.speed
 
 
@@ -59,9 +56,7 @@ def _water_power(gate: Signal, Tw: Signal, qNL: Signal) -> Signal:
     require(Tw >= 0, "Tw must not be negative")
     if Tw == 0:
         return gate - qNL
-    opening = maximum(gate, _NEARLY_SHUT)
     flow = feedback()
-    head = (flow / opening) ** 2
-    flow.close(integrator((1 - head) / Tw, guess=_HALF_OPEN))
-    at_start(flow - opening)  # The flow in the other direction would rest too.
-    return head * (flow + (gate - opening) - qNL)
+    head = (1 + (flow - gate) / maximum(gate, _NEARLY_SHUT)) ** 2  # This is (flow / gate)².
+    flow.close(integrator((1 - head) / Tw))
+    return head * (flow - qNL)
