@@ -10,10 +10,10 @@ from qbt._errors import (
     StabilityError,
 )
 from qbt._saved import load
+from qbt.grid._build import swing_model
 from qbt.grid._lift import LiftedSystem, lift
 from qbt.grid.classical._state import identity_error
 from qbt.grid.classical._swing import SwingModel
-from qbt.grid.classical._swing_cases import swing_model
 from qbt.grid.network._faults import Fault
 from qbt.grid.network._power_flow import power_flow
 from qbt.io._case import Case

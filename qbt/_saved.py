@@ -9,6 +9,7 @@ import numpy as np
 from qbt._checks import Array
 from qbt._errors import InputError
 from qbt.grid.classical._state import LIFTED
+from qbt.grid.detailed._reduced import ReducedDetailed
 from qbt.grid.network._fleet import USUAL_BASE
 from qbt.grid.reduced._dense_form import DenseForm
 from qbt.grid.reduced._forms import SAVED_FORMS
@@ -22,6 +23,7 @@ from qbt.systems._stored import Header
 #: For each kind of saved model, the function that checks its data and makes its core.
 _KINDS: dict[str, Callable[[Header, Mapping[str, Array]], ReducedCore]] = {
     DenseModel.kind: DenseModel.checked,
+    ReducedDetailed.kind: ReducedDetailed.checked,
     **{form.kind: functools.partial(ReducedGrid.checked, form) for form in SAVED_FORMS},
 }
 

@@ -35,7 +35,7 @@ class Scenario(Protocol):
     def megawatts(self) -> float:
         """The generation that is lost and the load that is gained; zero if it is not known."""
 
-    def centre_speeds(self) -> Array:
+    def centre_speeds(self) -> Array | sp.csr_array:
         """The speed of each island's centre of inertia in rad/s, as rows on the state."""
 
     def out_of_step(self, X: Array) -> tuple[int, int] | None:
@@ -44,8 +44,8 @@ class Scenario(Protocol):
     def diagnose(self, X: Array, t: Array) -> list[Diagnostic]:
         """What is wrong with the grid in a run that has the states X at the times t."""
 
-    def settled_speed(self, island: int, falling: bool) -> float:
-        """The speed in rad/s at which an island settles after the fault.
+    def settled_speed(self, island: int, falling: bool, last: Array) -> float:
+        """The speed in rad/s at which an island settles, after a run that ended in `last`.
 
         It is infinite if nothing stops the island, and NaN if there is no steady state.
         """

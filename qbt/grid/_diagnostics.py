@@ -12,10 +12,10 @@ TRUSTED_DRIFT = 0.3
 _NAMED = 5  # The machines that a message names; more would not fit a line or two.
 
 
-def first_few(names: Sequence[str]) -> str:
+def first_few(names: Sequence[str], count: int = _NAMED) -> str:
     """A list for a message, cut short if it is long."""
-    text = ", ".join(names[:_NAMED])
-    return f"{text}, ..." if len(names) > _NAMED else text
+    text = ", ".join(names[:count])
+    return f"{text}, ..." if len(names) > count else text
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,35 @@ class ValvesPastLimits(Diagnostic):
 
     def in_ensemble(self) -> str:
         return "would take valves past their limits"
+
+
+@dataclass(frozen=True)
+class LimitsMet(Diagnostic):
+    """From this `time` on, `units` would meet a limit, and others would be `leaving` theirs."""
+
+    kind = "limits"
+    note = "limits are met"
+
+    time: float
+    units: tuple[str, ...]
+    leaving: tuple[str, ...]
+
+    def __str__(self) -> str:
+        findings = []
+        if self.units:
+            findings.append(
+                f"{len(self.units)} unit(s) would meet a limit ({first_few(self.units)})"
+            )
+        if self.leaving:
+            names = first_few(self.leaving)
+            findings.append(f"{len(self.leaving)} held at a limit would leave it ({names})")
+        return (
+            f"from t = {self.time:.3g}, {' and '.join(findings)}. A reduced model does not follow "
+            "that: check with the full one"
+        )
+
+    def in_ensemble(self) -> str:
+        return "would take units to their limits, or off them"
 
 
 class Untrusted(Diagnostic):

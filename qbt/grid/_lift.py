@@ -7,14 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbt._checks import choice, real_array
-from qbt._errors import InputError
+from qbt._errors import InputError, StabilityError, warn
 from qbt.grid._contract import Screened
 from qbt.grid.classical._lifted import LiftedGrid
 from qbt.grid.classical._lifting import Lifting
 from qbt.grid.classical._swing import SwingModel
+from qbt.grid.detailed._lifted import LiftedDetailed
+from qbt.grid.detailed._model import DetailedModel
+from qbt.grid.detailed._projection import project_detailed
 from qbt.grid.network._faults import Fault
 from qbt.grid.reduced._forms import lifted_grid
-from qbt.grid.reduced._local import SampledLocalModels, check_for_screening
+from qbt.grid.reduced._local import ALPHA, SampledLocalModels, check_for_screening
+from qbt.reduction._stability import check_stability
 from qbt.simulation._integrators import RTOL
 from qbt.simulation._runs import Run
 from qbt.systems._model import Input, core_of
@@ -24,11 +28,15 @@ from qbt.systems._system import System
 Ports = Sequence[int | str] | int | str | ArrayLike | None
 
 
-class LiftedSystem(System[LiftedGrid]):
+class LiftedSystem(System[LiftedGrid | LiftedDetailed]):
     """A grid as a quadratic system, which `reduce` takes. It is made by `lift`.
 
-    Its state is (δ − δ₀, ω, sin(δ − δ₀), cos(δ − δ₀) − 1) for the angles δ and the speeds ω of all
-    oscillators, followed by the states of the governors. `A` is a SciPy ``LinearOperator``.
+    A classical grid's state is (δ − δ₀, ω, sin(δ − δ₀), cos(δ − δ₀) − 1) for the angles δ and the
+    speeds ω of all oscillators, followed by the states of the governors. A detailed grid's is the
+    change of the rotors' angles against their centre of inertia, of their speeds, and of all other
+    states of the devices. Its matrices are those of its second-order Taylor model.
+
+    `A` is a SciPy ``LinearOperator``. `simulate` runs the original equations, and not these.
     """
 
     def __repr__(self) -> str:
@@ -139,13 +147,18 @@ def lift(
         The reference point: the operating point, all angles zero, or these angles in rad.
     inputs : list of buses, or array_like of shape (oscillators, m), optional
         Where per-unit power is added. The default is one input that scales every oscillator's net
-        power, so that u = 0.1 raises each by a tenth.
+        power, so that u = 0.1 raises each by a tenth. A detailed grid also takes "load:BUS", a load
+        in per unit at the solved voltage, and "vref:BUS/ID", a step of an exciter's reference. Its
+        default input scales every mechanical power.
     outputs : list of names, or array_like, optional
         Names such as "angle:89", "relative_angle:89", "frequency:89" and "coi_frequency", in rad
         and rad/s. An array of shape (p, oscillators) weighs the angles, and one of shape
-        (p, 2 · oscillators) the angles and then the speeds. The default is "mean_angle".
+        (p, 2 · oscillators) the angles and then the speeds. The default is "mean_angle". A
+        detailed grid also has "voltage:BUS", "field:BUS/ID" and "power:BUS/ID", all per unit, and
+        its default is "coi_frequency".
     faults : list of Fault
         The faults that reduced models of the result can run. The result itself runs any fault.
+        Of a detailed grid, only steps of load can be reduced.
 
     Returns
     -------
@@ -165,6 +178,11 @@ def lift(
     """
     if not isinstance(grid, SwingModel):
         raise InputError(f"lift takes the result of swing_model, not {type(grid).__name__}")
+    if isinstance(grid, DetailedModel):
+        if not isinstance(about, str) or about.lower() != "equilibrium":
+            raise InputError("a detailed grid is lifted about its equilibrium only")
+        core = LiftedDetailed(grid, project_detailed, inputs=inputs, outputs=outputs, faults=faults)
+        return LiftedSystem(core)
     if not isinstance(about, str):
         angles = real_array("about", about, grid.bus.shape)
     elif choice("about", about, ("equilibrium", "flat")) == "flat":
@@ -178,8 +196,20 @@ def lift(
 def screened(grid: SwingModel) -> Screened:
     """The full model of a grid and its local reduced models, for a screening."""
     system = core_of(lift(grid))
+    if isinstance(system, LiftedDetailed):
+        check = functools.partial(_check_detailed, grid)
+        return Screened(full=system.dynamics, local=None, check_stability=check)
     return Screened(
         full=system.dynamics,
         local=SampledLocalModels(system),
         check_stability=functools.partial(check_for_screening, system),
     )
+
+
+def _check_detailed(grid: SwingModel, duration: float, reduces: bool) -> None:
+    """Warn of an operating point that is unstable. Runs of the full model still mean something."""
+    system = core_of(lift(grid))
+    try:
+        check_stability(system, ALPHA, duration)
+    except StabilityError as error:
+        warn(error.cause)

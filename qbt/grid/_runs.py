@@ -15,6 +15,19 @@ from qbt.simulation._signals import Signal, as_signal
 #: A machine that is out of step stays so, and a run of five seconds gets one every 0.1 s.
 SNAPSHOTS = 50
 
+#: The longest run in seconds. Swings of about 1 Hz hold explicit steps to a fraction of a second,
+#: so a longer run would only work its way to the integrator's limit on steps.
+_LONGEST_RUN = 1e5
+
+
+def check_duration(t: Array) -> None:
+    """Refuse a run that is too long for explicit steps."""
+    if t[-1] - t[0] > _LONGEST_RUN:
+        raise InputError(
+            f"a run of {t[-1] - t[0]:g} s is beyond a grid's limit of {_LONGEST_RUN:,.0f} s",
+            advice="shorten it: times are in seconds, and swings settle within minutes",
+        )
+
 
 def grid_signal(u: Any, t: Array, inputs: int, fault: Fault | None, clear: float | None) -> Signal:
     """The model's own inputs, and beside them the switches of the fault's terms."""

@@ -18,7 +18,7 @@ FORMAT = "qbt reduced model"
 VERSION = 3
 _MAT_VARIABLE = "qbt_archive"  # The variable of a .mat file that holds the archive's bytes.
 _MAT_SIGNATURE = b"MATLAB"
-_MISLEADING_SUFFIXES = ".m .csv .json .h5 .hdf5 .npy .txt .xlsx .png .pdf .svg .raw .dyr"
+_MISLEADING_SUFFIXES = ".m .csv .json .h5 .hdf5 .npy .txt .xlsx .png .pdf .svg .raw .rawx .dyr"
 
 
 def write_archive(

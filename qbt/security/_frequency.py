@@ -154,7 +154,7 @@ def respond(
             drift = float(model.trust.drift(snapshots).max())
             diagnostics += reported(model.trust.diagnose_drift(snapshots, snapshot_times))
         island = int(abs(speeds).max(axis=1).argmax())
-        settled = scenario.settled_speed(island, falling=bool(speeds[island, -1] < 0))
+        settled = scenario.settled_speed(island, bool(speeds[island, -1] < 0), snapshots[:, -1])
 
     nominal = round(model.fleet.omega_r / math.tau, 9)
     direction = _direction(event, scenario.megawatts)

@@ -229,11 +229,12 @@ def _run_batch(
         outcomes = []
         for member, states in enumerate(X):
             failed = bool(result.status[member])
+            levels = None if batch.levels is None else batch.levels[member]
             outcome = _Outcome(
                 failed=failed,
                 reached=result.reached[member],
                 drift=None if drift is None else np.fmax.reduce(drift[member]),
-                diagnostics=() if failed else tuple(simulator.diagnose(states, t)),
+                diagnostics=() if failed else tuple(simulator.diagnose(states, t, levels)),
             )
             outcomes.append(outcome)
         return core.equations.outputs(X, batch.levels), outcomes

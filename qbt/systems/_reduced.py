@@ -43,8 +43,8 @@ class BatchSimulator(Protocol):
     def drift(self, X: Array) -> Array | None:
         """The model's sign of distrust at each time, for states X (..., states, times), if any."""
 
-    def diagnose(self, X: Array, t: Array) -> list[Diagnostic]:
-        """What is wrong with a run that has the states X at the times t."""
+    def diagnose(self, X: Array, t: Array, U: Array | None) -> list[Diagnostic]:
+        """What is wrong with a run that has the states X, and the inputs U if outputs read them."""
 
 
 class ReducedCore(Protocol):

@@ -47,20 +47,8 @@ class Reducible(Protocol):
     The state starts at zero.
     """
 
-    equations: Equations
-    """The system as its user wrote it, with its labels."""
-    hessian: Hessian
-    """H as its user wrote it."""
     layout: Layout
     """The blocks of the state, and the one whose Gramians are balanced."""
-    linear: StateMatrix
-    """A, with its shifted solves."""
-    tensor: Hessian
-    """H, by its three products."""
-    bilinear: tuple[Any, ...]
-    """Nₖ for each input, or none at all: anything that has `@` and `.T`."""
-    quadratic_output: OutputTerm | None
-    """K, by its products with (x, u), if the outputs have a quadratic term."""
     origin: Array
     """The reference point, in the coordinates in which runs give their states."""
     state_rows: Array | slice
@@ -71,6 +59,30 @@ class Reducible(Protocol):
     """The reduced forms by name. The first is the default."""
     memo: Memo
     """Where reduction keeps the system's Gramians and probe runs."""
+
+    @property
+    def equations(self) -> Equations:
+        """The system as its user wrote it, with its labels."""
+
+    @property
+    def hessian(self) -> Hessian:
+        """H as its user wrote it."""
+
+    @property
+    def linear(self) -> StateMatrix:
+        """A, with its shifted solves."""
+
+    @property
+    def tensor(self) -> Hessian:
+        """H, by its three products."""
+
+    @property
+    def bilinear(self) -> tuple[Any, ...]:
+        """Nₖ for each input, or none at all: anything that has `@` and `.T`."""
+
+    @property
+    def quadratic_output(self) -> OutputTerm | None:
+        """K, by its products with (x, u), if the outputs have a quadratic term."""
 
     def forcing(self, apart: bool = False) -> Array:
         """The reachability Gramian's input matrix; `apart` if constants that cancel stay apart.

@@ -1,12 +1,10 @@
 """The swing model in quadratic form, in the frame of its reference angles."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from qbt import _memory
 from qbt._checks import Array, frozen
 from qbt._errors import InputError
 from qbt._memo import Memo
@@ -17,20 +15,7 @@ from qbt.grid.classical._state import StateBlocks
 from qbt.grid.classical._swing import SwingModel
 from qbt.grid.network._faults import Fault, on_base
 from qbt.systems._equations import Equations
-
-
-@dataclass(frozen=True, eq=False)
-class _LiftedTerm:
-    """H(x⊗x) of a lifted grid, whose Jacobian is dense."""
-
-    hessian: SwingHessian
-
-    def value(self, x: Array) -> Array:
-        return self.hessian.apply(x[:, None], x[:, None])[:, 0]
-
-    def jacobian(self, x: Array) -> Array:
-        _memory.require(8 * len(x) ** 2, "a dense Jacobian", "use a reduced model")
-        return 2 * self.hessian.apply(np.eye(len(x)), x[:, None])
+from qbt.systems._factored import DenseJacobianTerm
 
 
 class Lifting:
@@ -72,7 +57,7 @@ class Lifting:
         origin[self.blocks.cosine] = 1
         self.equations = Equations(
             A=self.linear,
-            nonlinear=_LiftedTerm(self.hessian),
+            nonlinear=DenseJacobianTerm(self.hessian),
             B=frozen(self.accelerations(self.input_power)),
             constant=frozen(self.accelerations(self.net_power[:, None])[:, 0]),
             C=frozen(self._output_matrix(None)),

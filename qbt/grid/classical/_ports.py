@@ -69,29 +69,29 @@ def read_inputs(grid: SwingModel, inputs: object) -> tuple[Array, tuple[str, ...
         return grid.power[:, None].copy(), ("relative change of every net power F",), 1.0
 
     n = len(grid.bus)
-    names = _as_names(grid, inputs, weight_lengths=(n,))
+    names = as_names(grid, inputs, weight_lengths=(n,))
     if names is None:
         matrix = columns("inputs", inputs, n)
         if not matrix.size:
             raise InputError("inputs must have at least one column")
         return matrix, tuple(f"u{k + 1}" for k in range(matrix.shape[1])), 1.0
 
-    ports = [_port_at_bus(grid, name, _INPUTS_AT_A_BUS) for name in names]
+    ports = [port_at_bus(grid, name, _INPUTS_AT_A_BUS) for name in names]
     matrix = np.column_stack([_shares(grid.fleet.weight, port.oscillators) for port in ports])
     labels = tuple(f"power at {port.place} [pu]" for port in ports)
     return matrix, labels, USUAL_BASE / grid.fleet.base_mva
 
 
-def read_outputs(grid: SwingModel, outputs: object) -> Outputs:
-    """Read the `outputs` of `lift`. The default is the mean angle."""
+def read_outputs(grid: SwingModel, outputs: object, other_names: tuple[str, ...] = ()) -> Outputs:
+    """Read the `outputs` of `lift`, by default the mean angle. Errors list `other_names` too."""
     if outputs is None:
         outputs = "mean_angle"
     n = len(grid.bus)
-    names = _as_names(grid, outputs, weight_lengths=(n, 2 * n))
+    names = as_names(grid, outputs, weight_lengths=(n, 2 * n))
 
     # Partial functions can be pickled with their system, which closures cannot.
     if names is not None:
-        ports = [_output_port(grid, name) for name in names]
+        ports = [_output_port(grid, name, other_names) for name in names]
         labels = tuple(_output_label(port) for port in ports)
         return Outputs(functools.partial(_named_rows, grid.fleet.weight, ports), labels)
 
@@ -103,7 +103,7 @@ def read_outputs(grid: SwingModel, outputs: object) -> Outputs:
     return Outputs(functools.partial(_given_rows, padded), labels)
 
 
-def _as_names(grid: SwingModel, given: object, weight_lengths: tuple[int, ...]) -> list[str] | None:
+def as_names(grid: SwingModel, given: object, weight_lengths: tuple[int, ...]) -> list[str] | None:
     """Return names and bus numbers as a list of names, or None if `given` holds weights.
 
     A vector of weights has one of the `weight_lengths`.
@@ -130,7 +130,7 @@ def _as_names(grid: SwingModel, given: object, weight_lengths: tuple[int, ...]) 
     return None
 
 
-def _port_at_bus(
+def port_at_bus(
     grid: SwingModel, name: str, kinds: tuple[str, ...], other_names: tuple[str, ...] = ()
 ) -> _Port:
     """Read a name of the form [KIND:]BUS[/ID]. An error lists the `kinds` and the `other_names`."""
@@ -199,11 +199,11 @@ def _choose_machine(grid: SwingModel, name: str, bus: int, ids: list[str], wante
     return matches[0]
 
 
-def _output_port(grid: SwingModel, name: str) -> _Port:
+def _output_port(grid: SwingModel, name: str, other_names: tuple[str, ...]) -> _Port:
     """Read the name of an output, which is of the whole grid or at a bus."""
     if name in _OUTPUTS_OF_THE_GRID:
         return _Port(kind=name, oscillators=slice(None), place="")
-    return _port_at_bus(grid, name, _OUTPUTS_AT_A_BUS, other_names=_OUTPUTS_OF_THE_GRID)
+    return port_at_bus(grid, name, _OUTPUTS_AT_A_BUS, _OUTPUTS_OF_THE_GRID + other_names)
 
 
 def _output_label(port: _Port) -> str:

@@ -140,7 +140,7 @@ class ClassicalScenario:
             found += self._diagnose_trip(X, self.tripped)
         return found
 
-    def settled_speed(self, island: int, falling: bool) -> float:
+    def settled_speed(self, island: int, falling: bool, last: Array) -> float:
         if self.event is None or self._statics is None:
             return 0.0  # nothing has changed
         fleet = self._model.fleet

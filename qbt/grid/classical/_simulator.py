@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from qbt._checks import Array, real_array
 from qbt._errors import InputError
-from qbt.grid._runs import SNAPSHOTS, grid_signal, snapshots_of
+from qbt.grid._runs import SNAPSHOTS, check_duration, grid_signal, snapshots_of
 from qbt.grid.classical._scenario import ClassicalModel, ClassicalScenario, diagnose_states
 from qbt.grid.classical._state import StateBlocks
 from qbt.grid.network._faults import Fault
@@ -20,10 +20,6 @@ from qbt.simulation._runs import Run
 from qbt.simulation._signals import increasing
 from qbt.systems._simulate import Start, projected_start, require_memory_for_states
 from qbt.systems._steppers import Stepper, Tolerance
-
-#: The longest run in seconds. Swings of about 1 Hz hold explicit steps to a fraction of a second,
-#: so a longer run would only work its way to the integrator's limit on steps.
-_LONGEST_RUN = 1e5
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,11 +90,7 @@ class GridSimulator:
 
     def check_times(self, t: Array) -> None:
         """Refuse a run that is too long for explicit steps."""
-        if t[-1] - t[0] > _LONGEST_RUN:
-            raise InputError(
-                f"a run of {t[-1] - t[0]:g} s is beyond a grid's limit of {_LONGEST_RUN:,.0f} s",
-                advice="shorten it: times are in seconds, and swings settle within minutes",
-            )
+        check_duration(t)
 
     def start(self, arguments: Mapping[str, Any]) -> Start:
         """The start for those arguments of `simulate` that say where a run begins."""
@@ -128,7 +120,7 @@ class GridSimulator:
     def drift(self, X: Array) -> Array | None:
         return None if self.model.trust is None else self.model.trust.drift(X)
 
-    def diagnose(self, X: Array, t: Array) -> list[Diagnostic]:
+    def diagnose(self, X: Array, t: Array, U: Array | None) -> list[Diagnostic]:
         """What is wrong with a run without a fault."""
         found = diagnose_states(self.model, X, t, None)
         if self.model.trust is not None:

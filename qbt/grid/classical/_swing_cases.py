@@ -4,31 +4,24 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from qbt._checks import Array, choice, real_array
+from qbt._checks import Array, real_array
 from qbt._errors import InputError, warn
 from qbt.grid.classical._swing import Provenance, SwingModel
 from qbt.grid.devices import _governors
-from qbt.grid.devices._governor_models import MODELS
 from qbt.grid.network._assembly import assemble_network
 from qbt.grid.network._coupling import Coupling, NetworkForm, StoredRows
 from qbt.grid.network._fleet import USUAL_BASE, Fleet
 from qbt.grid.network._network import Network
-from qbt.grid.network._power_flow import Topology, power_flow, topology, voltages
+from qbt.grid.network._power_flow import Topology, topology, voltages
 from qbt.io import _columns as c
 from qbt.io._case import Case
-from qbt.io._files import PathLike
 from qbt.io._machine_data import GovernorRecord, Machines, Tally
-from qbt.io._machines import checked_frequency, read_machines
-from qbt.io._sources import PARAMETERS, CaseLike, load_source
+from qbt.io._sources import PARAMETERS
 
 # The coupling is stored as rows up to this many entries for each of the sparse LU's. Around there,
 # runs cost the same in both forms (`test_forms_of_the_coupling` in benchmarks/test_runs.py).
 _ROWS_PER_LU_ENTRY = 4
-
-# MATPOWER's format states no frequency, and the IEEE test grids run at 60 Hz.
-_DEFAULT_HERTZ = 60.0
 
 # Nishikawa and Motter's published estimates (New J. Phys. 17, 015012) for a machine of p MVA, on a
 # base of 100 MVA: x′d = min(92.8 p^−1.3, 1), H = max(0.04 p, 0.1) and D = 50.
@@ -40,119 +33,10 @@ _SMALLEST_INERTIA = 0.1
 _ESTIMATED_DAMPING = 50.0
 
 
-def swing_model(
-    case: CaseLike,
-    model: str = "en",
-    *,
-    convention: str = "physical",
-    machines: PathLike | ArrayLike | Mapping[str, ArrayLike] | None = None,
-    frequency: float | None = None,
-    coupling: str = "auto",
-    governors: bool = True,
-    q_limits: bool | None = None,
-) -> SwingModel:
-    """Solve the power flow of a case, and make its swing model.
-
-    Each generator in service becomes a classical machine: a voltage of constant magnitude behind
-    its transient reactance x′d. Machine data that is not given is estimated from the machine's
-    power at the operating point.
-
-    Parameters
-    ----------
-    case : Case, str, path or dict
-        Anything that `load_case` reads: a name such as "case118", a .m, .mat or .raw file, a dict
-        of MATPOWER's tables or a pandapower net. It may also be a file or a dict of swing
-        parameters, with the fields H, D, A, K, gamma and omega_R.
-    model : {"en", "sm"}, default "en"
-        In the effective-network model, "en", the generators are the only oscillators, and loads
-        are constant admittances. The synchronous-motor model, "sm", makes a motor of the load at
-        each bus that has no generator.
-    convention : {"physical", "pg_sync"}, default "physical"
-        "physical" estimates machine data from apparent power. "pg_sync" estimates it from active
-        power, and puts motors at buses without load too. It repeats published numbers, but makes
-        many large grids unstable.
-    machines : str, path, (generators, 3) array_like or dict of array_like, optional
-        The machines' x′d (per unit), H (seconds) and D (per unit): a DYR file, a CSV file, an
-        array of those three columns on the system base, or a dict of columns "x_d", "H" and "D".
-        NaN marks a value to estimate. The default is the case's `gen_dyn`, or else estimates.
-    frequency : float, optional
-        The nominal frequency in Hz. The default is the case's own, or else 60.
-    coupling : {"auto", "rows", "network"}, default "auto"
-        How the coupling is held: as the dense "rows" of its matrix, or as a sparse LU of the
-        "network". The model is the same, and "auto" takes the faster form.
-    governors : bool, default True
-        Whether to model the governors that `machines` describes.
-    q_limits : bool, optional
-        Whether the power flow enforces reactive limits. `power_flow` has the default by source.
-
-    Returns
-    -------
-    SwingModel
-        Its oscillators are the generators in service, in the case's order, and then any motors.
-
-    Raises
-    ------
-    InputError
-        If an argument or a file is wrong, or an island has no synchronous machine.
-    ConvergenceError
-        If the power flow does not converge.
-
-    Warns
-    -----
-    QbtWarning
-        If the data is doubtful, or holds devices that the model simplifies or leaves out.
-
-    Examples
-    --------
-    >>> import qbt
-    >>> qbt.swing_model("case9").bus.tolist()
-    [1, 2, 3]
-
-    The synchronous-motor model adds the three loads.
-
-    >>> qbt.swing_model("case9", "sm").bus.tolist()
-    [1, 2, 3, 5, 7, 9]
-
-    Here x′d, H and D are given for each generator.
-
-    >>> data = [[0.06, 23.6, 20], [0.12, 6.4, 10], [0.18, 3.0, 5]]
-    >>> grid = qbt.swing_model("case9", machines=data)
-    >>> grid.inertia.tolist(), grid.estimated
-    ([23.6, 6.4, 3.0], 0)
-    """
-    model = choice("model", model, ("en", "sm"))
-    convention = choice("convention", convention, ("physical", "pg_sync"))
-    coupling = choice("coupling", coupling, ("auto", "rows", "network"))
-    if not isinstance(governors, bool | np.bool_):
-        raise InputError(f"governors must be True or False, not {governors!r}")
-
-    source = load_source(case)
-    if not isinstance(source, Case):
-        if machines is not None or frequency is not None or q_limits or coupling == "network":
-            raise InputError(
-                "swing parameters take no machines, frequency, reactive limits or network coupling"
-            )
-        return _from_struct(source)
-
-    hertz = source.frequency or _DEFAULT_HERTZ
-    if frequency is not None:
-        hertz = checked_frequency("frequency", frequency)
-    given = read_machines(source, machines, governors=set(MODELS) if governors else ())
-    return _from_solved_case(
-        power_flow(source, q_limits=q_limits),
-        given,
-        model=model,
-        convention=convention,
-        omega_r=2 * np.pi * hertz,
-        coupling=coupling,
-        governors=governors,
-    )
-
-
 def count_oscillators(network: Network, model: str, convention: str) -> int:
     """Count the oscillators that this network would have in the given model, without making it."""
     is_machine = network.oscillator >= 0
-    return len(_place_oscillators(network.case, network.topology, is_machine, model, convention).at)
+    return len(place_oscillators(network.case, network.topology, is_machine, model, convention).at)
 
 
 class _Placement(NamedTuple):
@@ -187,14 +71,14 @@ class _MachineData(NamedTuple):
     is_estimated: Array
 
 
-def _from_struct(fields: Mapping[str, Any]) -> SwingModel:
+def from_struct(fields: Mapping[str, Any]) -> SwingModel:
     """Make the model of a struct of swing parameters, whose vectors may be rows or columns."""
     J, D, F, K, gamma, omega_r = (real_array(key, fields[key]) for key in PARAMETERS)
     nominal = real_array("omega_R", omega_r.ravel(), (1,)).item()
     return SwingModel.from_parameters(J.ravel(), D.ravel(), F.ravel(), K, gamma, omega_r=nominal)
 
 
-def _from_solved_case(
+def classical_model(
     case: Case,
     given: Machines,
     *,
@@ -207,8 +91,8 @@ def _from_solved_case(
     """Place the oscillators, complete their data, and connect them through the network."""
     grid = topology(case)
     is_machine = ~given.netted[grid.gens]
-    placement = _place_oscillators(case, grid, is_machine, model, convention)
-    _check_islands(case, grid, placement.at[: placement.generators])
+    placement = place_oscillators(case, grid, is_machine, model, convention)
+    check_islands(case, grid, placement.at[: placement.generators])
     data = _machine_data(given, placement, convention, case.base_mva)
 
     internal_voltage, network = assemble_network(
@@ -221,7 +105,7 @@ def _from_solved_case(
         is_machine=is_machine,
     )
     mechanical_power = _mechanical_power(network, placement)
-    fleet = _fleet(network, placement, data.inertia, omega_r)
+    fleet = fleet_of(network, placement, data.inertia, omega_r)
 
     records = _governor_records(given, placement, data.inertia) if governors else {}
     controls = _governors.governors(
@@ -254,7 +138,7 @@ def _from_solved_case(
     )
 
 
-def _place_oscillators(
+def place_oscillators(
     case: Case, grid: Topology, is_machine: Array, model: str, convention: str
 ) -> _Placement:
     """Divide the power between oscillators and admittances. A unit that is no machine is a load."""
@@ -281,7 +165,7 @@ def _place_oscillators(
     )
 
 
-def _check_islands(case: Case, grid: Topology, generator_at: Array) -> None:
+def check_islands(case: Case, grid: Topology, generator_at: Array) -> None:
     """Refuse a case in which an island is left without a synchronous machine."""
     without_machine = np.setdiff1d(grid.island, grid.island[generator_at])
     if len(without_machine):
@@ -339,7 +223,7 @@ def _mechanical_power(network: Network, placement: _Placement) -> Array:
     return placement.power.real + network.impedance.real * current**2
 
 
-def _fleet(network: Network, placement: _Placement, inertia: Array, omega_r: float) -> Fleet:
+def fleet_of(network: Network, placement: _Placement, inertia: Array, omega_r: float) -> Fleet:
     """Give each oscillator its weight, its island, its bus number and its identifier."""
     case, grid = network.case, network.topology
     generator_ids = [network.ids[unit] for unit in np.flatnonzero(network.oscillator >= 0)]

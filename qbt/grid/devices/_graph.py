@@ -30,6 +30,10 @@ class Op(enum.IntEnum):
     ATAN2 = enum.auto()
     SELECT = enum.auto()  # b if a > 0, else c
     MAXIMUM = enum.auto()
+    # Pairs of operations, which a tape joins.
+    MULTIPLY_ADD = enum.auto()  # a b + c
+    MULTIPLY_SUBTRACT = enum.auto()  # c − a b
+    SCALED_DIFFERENCE = enum.auto()  # (a − b) c
     # The limits. Each gives its first argument while it does not act.
     CEILING = enum.auto()  # a, but at most b
     FLOOR = enum.auto()  # a, but at least b
@@ -78,6 +82,9 @@ PARTIALS: dict[Op, Callable[..., tuple[Array | float, ...]]] = {
     Op.ATAN2: lambda y, a, b: (b / (a * a + b * b), -a / (a * a + b * b)),
     Op.SELECT: lambda y, a, b, c: (0.0, a > 0, a <= 0),
     Op.MAXIMUM: lambda y, a, b: (a >= b, a < b),
+    Op.MULTIPLY_ADD: lambda y, a, b, c: (b, a, 1.0),
+    Op.MULTIPLY_SUBTRACT: lambda y, a, b, c: (-b, -a, 1.0),
+    Op.SCALED_DIFFERENCE: lambda y, a, b, c: (c, -c, a - b),
     Op.CEILING: lambda y, a, b: (a <= b, a > b),
     Op.FLOOR: lambda y, a, b: (a >= b, a < b),
     Op.STOP_RISING: lambda y, a, b, c: (y == a, 0.0, 0.0),
@@ -101,6 +108,9 @@ SECOND_ORDER: dict[Op, Callable[..., list[tuple[int, int, Array | float]]]] = {
     Op.SIN: lambda y, a: [(0, 0, -y / 2)],
     Op.COS: lambda y, a: [(0, 0, -y / 2)],
     Op.ATAN2: _atan2_terms,
+    Op.MULTIPLY_ADD: lambda y, a, b, c: [(0, 1, 1.0)],
+    Op.MULTIPLY_SUBTRACT: lambda y, a, b, c: [(0, 1, -1.0)],
+    Op.SCALED_DIFFERENCE: lambda y, a, b, c: [(0, 2, 1.0), (1, 2, -1.0)],
 }
 
 

@@ -33,7 +33,7 @@ class _Rotor:
     """The angle and the speed of a machine, and its current in the rotor's frame.
 
     The reactance on the q-axis, beyond the one in the armature's impedance, only serves to guess
-    the angle.
+    the angle. `first_e_d` and `first_e_q` are the internal voltage at the start, for that angle.
     """
 
     def __init__(self, unit: Unit, extra_q_reactance: Value) -> None:
@@ -42,11 +42,14 @@ class _Rotor:
         self._resistance = signal(trace.constants["resistance"])
         self._reactance = signal(trace.constants["reactance"])
         i_real, i_imag = trace.input("i_real"), trace.input("i_imag")
-        q_real = signal(trace.constants["e_real"]) - extra_q_reactance * i_imag
-        q_imag = signal(trace.constants["e_imag"]) + extra_q_reactance * i_real
+        e_real, e_imag = signal(trace.constants["e_real"]), signal(trace.constants["e_imag"])
+        q_real = e_real - extra_q_reactance * i_imag
+        q_imag = e_imag + extra_q_reactance * i_real
         self._angle = state(atan2(q_imag, q_real), "angle")
         self._omega = state(0.0, "speed")  # in rad/s
         self._sin, self._cos = sin(self._angle), cos(self._angle)
+        self.first_e_d = e_real * self._sin - e_imag * self._cos
+        self.first_e_q = e_real * self._cos + e_imag * self._sin
         self.i_d = i_real * self._sin - i_imag * self._cos
         self.i_q = i_real * self._cos + i_imag * self._sin
 
@@ -57,7 +60,7 @@ class _Rotor:
         unit, i_d, i_q = self._unit, self.i_d, self.i_q
         speed = self._omega / unit.omega_r
         air_gap = e_d * i_d + e_q * i_q
-        driving = unit.mechanical - D * speed
+        driving = unit.mechanical + current_trace().input("power_step") - D * speed
         torque = driving / (1 + speed) - air_gap if by_torque else (driving - air_gap) / (1 + speed)
         derive(self._angle, self._omega)
         if H > 0:
@@ -86,6 +89,12 @@ def gencls(unit: Unit, H: Signal, D: Signal) -> MachineSignals:
     return _Rotor(unit, 0.0).swing(0.0, solved(1.0), H, D, by_torque=False)
 
 
+def _first_flux() -> Signal:
+    """The magnitude of the internal voltage at the start."""
+    constants = current_trace().constants
+    return signal(abs(constants["e_real"] + 1j * constants["e_imag"]))
+
+
 def _quadratic(x: Signal, S10: Signal, S12: Signal) -> Signal:
     if not (S10 > 0 and S12 > 0):
         return signal(0.0)
@@ -109,7 +118,7 @@ def _axis(
     """
     require(Xl < X1, f"{X1.name} must be above the leakage reactance Xl")
     require(T2 > 0, f"{T2.name} must be positive")
-    damper = state(1.0)
+    damper = state(transient)
     driving = transient - damper - (X1 - Xl) * current
     derive(damper, driving / T2)
     subtransient = damper + (transient - damper) * ((X2 - Xl) / (X1 - Xl))
@@ -136,9 +145,10 @@ def _round_rotor(saturation: Saturation, summary: str) -> Callable[..., MachineS
     ) -> MachineSignals:
         require(Td1 > 0, "Td1 must be positive")
         require(Tq1 >= 0, "Tq1 must not be negative")
-        rotor = _Rotor(unit, Xq - Xd2)
-        transient_q = state(1.0)
-        transient_d = state(0.0) if Tq1 else signal(0.0)
+        q_share = (Xq - Xl) / (Xd - Xl)  # of the d-axis's saturation
+        rotor = _Rotor(unit, (Xq - Xd2) / (1 + q_share * saturation(_first_flux(), S10, S12)))
+        transient_q = state(rotor.first_e_q)
+        transient_d = state(rotor.first_e_d) if Tq1 else signal(0.0)
         e_q, field_current = _axis(transient_q, rotor.i_d, Xd, Xd1, Xd2, Xl, Td2)
         e_d, q_current = _axis(transient_d, -rotor.i_q, Xq, Xq1 if Tq1 else Xq, Xd2, Xl, Tq2)
 
@@ -146,7 +156,7 @@ def _round_rotor(saturation: Saturation, summary: str) -> Callable[..., MachineS
         field_current = field_current + S * e_q
         derive(transient_q, (unit.field - field_current) / Td1)
         if Tq1:
-            derive(transient_d, (q_current + S * e_d * ((Xq - Xl) / (Xd - Xl))) / -Tq1)
+            derive(transient_d, (q_current + S * e_d * q_share) / -Tq1)
         return rotor.swing(e_d, e_q, H, D) | {"field_current": field_current}
 
     model.__doc__ = summary
@@ -171,8 +181,8 @@ def _salient_pole(saturates_both_axes: bool, summary: str) -> Callable[..., Mach
     ) -> MachineSignals:
         require(Td1 > 0 and Tq2 > 0, "Td1 and Tq2 must be positive")
         rotor = _Rotor(unit, Xq - Xd2)
-        transient_q = state(1.0)
-        e_d = state(0.0)
+        transient_q = state(rotor.first_e_q)
+        e_d = state(rotor.first_e_d)
         e_q, field_current = _axis(transient_q, rotor.i_d, Xd, Xd1, Xd2, Xl, Td2)
         q_current = e_d - (Xq - Xd2) * rotor.i_q
 

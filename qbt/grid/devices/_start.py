@@ -174,7 +174,9 @@ def _with_limits_moved(
         name = node.args[bound].name or "a limit"
         for k in np.flatnonzero(excess > _ROUNDING).tolist():
             unit = int(device.units[k])
-            moved.setdefault(unit, MovedLimit(unit, name, float(limit[k]), float(value[k])))
+            # A limit that moves also acts on its state's derivative, whose start value is zero.
+            if unit not in moved or abs(value[k]) > abs(moved[unit].start):
+                moved[unit] = MovedLimit(unit, name, float(limit[k]), float(value[k]))
         args[bound] = args[bound] + signal(sign * excess)
         return apply(node.op, *args)
 

@@ -107,10 +107,10 @@ class LineCursor:
         self._index, self.line, self.text = position
         return fields or []
 
-    def skip_titles(self) -> None:
+    def skip_titles(self, may_have_system_data: bool) -> None:
         """Pass over the two lines of titles, which may hold anything but the data that follow."""
         for line, text in self._lines[self._index : self._index + 2]:
-            if _SYSTEM_DATA.match(text):
+            if may_have_system_data and _SYSTEM_DATA.match(text):
                 return
             if _BUS_RECORD.match(text):
                 raise InputError(
@@ -141,8 +141,8 @@ def read_header(cursor: LineCursor) -> Sections:
         cursor.fail("this is not the header of a RAW file, which has IC, SBASE and the version")
     file = Sections(cursor.origin)
     set_case_identification(file, cursor.place, fields)
-    cursor.skip_titles()
     version = cursor.value(fields, 2, "the version") or _version_in_comment(cursor.text)
+    cursor.skip_titles(may_have_system_data=not 0 < version < 34)
     if version and int(version) not in _VERSIONS:
         cursor.fail(f"this is version {version:g}; {SAVE_AGAIN}")
     first = cursor.peek()

@@ -1,5 +1,7 @@
 """The header of a RAW file: version 36, versions that are too old, titles and the code IC."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -141,3 +143,12 @@ def test_refusals_name_the_cause(read, text, message):
 def test_system_wide_data_show_where_the_titles_end(read, titles):
     case = read(version_36().replace("\n\n\n", titles, 1))
     assert case.bus[:, 0].tolist() == [1, 2, 3]
+
+
+def test_a_title_may_read_like_the_end_of_the_system_data(tmp_path):
+    """Before version 34 there are no such data, so the line is the second title."""
+    lines = (Path(__file__).parents[3] / "cases" / "three_area.raw").read_text().splitlines()
+    assert lines[0].split(",")[2].strip() == "33"
+    lines[2] = "0 / END OF SYSTEM-WIDE DATA, BEGIN BUS DATA"
+    (tmp_path / "a.raw").write_text("\n".join(lines))
+    assert (qbt.load_case(tmp_path / "a.raw").bus == qbt.load_case("three_area.raw").bus).all()
