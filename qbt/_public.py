@@ -18,6 +18,7 @@ from qbt.grid.network._faults import Fault
 from qbt.grid.network._power_flow import power_flow
 from qbt.io._case import Case
 from qbt.io._sources import load_case
+from qbt.modal._modes import modes
 from qbt.reduction._gramians import Gramians
 from qbt.reduction._methods import gramians
 from qbt.reduction._reduce import reduce

@@ -27,7 +27,7 @@ LAYERS = [
     "systems",
     "reduction",
     "grid",
-    "security",
+    "security modal",
     "interop",
     "cli",
 ]

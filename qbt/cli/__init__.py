@@ -23,6 +23,7 @@ _COMMANDS = {
     "reduce": "Reduce a grid, run both models, and report the error.",
     "info": "Describe a case and its swing models.",
     "simulate": "Run a saved model.",
+    "modes": "List the least damped swings, and the machines that take part.",
     "screen": "Rank faults by critical clearing time, or losses of units by nadir.",
 }
 

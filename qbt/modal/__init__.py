@@ -1,0 +1,1 @@
+"""Modal analysis: the least damped swings of a model, and the machines that take part."""
