@@ -1,157 +1,180 @@
-"""Turbine governors, linearized: each is one function of its parameters, and a row of `MODELS`.
+"""The classical model's governors: the traced block diagrams, linearized at the dispatch.
 
-A function gets arrays with one value a unit: the dispatch `P`, the inertia `H` and the damping
-`D` on the machine's `base`, then the record's values. Speed and power are per unit on that base.
+Speed and power are per unit on each machine's base.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from qbt._checks import Array
+from qbt._errors import InputError
+from qbt.grid.devices._blocks import Unit, minimum
+from qbt.grid.devices._cramer import solved_by_cramer
+from qbt.grid.devices._graph import Signal, Value, evaluated, free_jacobian, variable
+from qbt.grid.devices._start import Started, start
+from qbt.grid.devices._tracing import parameters_of, trace
+from qbt.grid.devices.governors._table import GOVERNORS
+from qbt.grid.devices.governors._valve import Valve, WatchedUnit
+from qbt.io._machine_data import GovernorRecord
 
 
-class Polynomial:
-    """Polynomials in s, one for each unit: `terms[k]` holds the coefficients of sᵏ."""
-
-    __array_ufunc__ = None  # so that an array times a polynomial comes here
-
-    def __init__(self, *terms: Any) -> None:
-        self.terms = terms
-
-    def __add__(self, other: Any) -> "Polynomial":
-        short, long = sorted((self.terms, getattr(other, "terms", (other,))), key=len)
-        return Polynomial(*(a + b for a, b in zip(short, long, strict=False)), *long[len(short) :])
-
-    def __mul__(self, other: Any) -> "Polynomial":
-        factors = enumerate(getattr(other, "terms", (other,)))
-        parts = (Polynomial(*[0.0] * k, *(b * a for a in self.terms)) for k, b in factors)
-        return sum(parts, Polynomial())
-
-    def __sub__(self, other: Any) -> "Polynomial":
-        return self + other * -1.0
-
-    __radd__, __rmul__ = __add__, __mul__
+def droop(unit: Unit, R: Signal, T: Signal) -> Signal:
+    """The governor of a machine table: a droop and a lag, with no limits."""
+    return Valve(unit, -np.inf, np.inf).follow((unit.reference() - unit.speed) / R, T)
 
 
-s = Polynomial(0.0, 1.0)
+MODELS: dict[str, Callable[..., Signal]] = {"DROOP": droop, **GOVERNORS}
+
+#: The features that a linear governor cannot have, by the value that turns each on.
+_LEFT_OUT = {"IEEEG1": {"JBUS": "second shaft"}, "GGOV1": {"db": "dead band"}}
+#: The gains of limiters. These are idle at the dispatch, so their states need not be started.
+_LIMITERS = {"GGOV1": ("Ka", "Kpload")}
 
 
-class Unit(NamedTuple):
+class Rotors(NamedTuple):
+    """The dispatch, inertia constant and damping of each governor's machine."""
+
     P: Array
     H: Array
     D: Array
-    base: Array
 
 
-@dataclass(frozen=True)
-class Block:
-    """A governor's transfer functions.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearGovernors:
+    """The governors of one model. A unit whose values cannot be right has NaN throughout."""
 
-    When the speed falls by one, the valve opens by `valve` / `poles`, and the power rises by
-    `power` / `poles`. The valve stands at `position`, between `limits`, and gives `gain` power.
-    """
-
-    poles: Polynomial
-    valve: Polynomial
-    power: Polynomial
+    polynomials: Array
+    """Of shape (units, 3, powers of s): the denominator, and the numerators of the transfer
+    functions from the speed to the power and to the valve's position."""
     position: Array
-    limits: tuple[Any, Any]
-    gain: Any = 1.0
-    omitted: tuple[tuple[str, Array], ...] = ()  # features that are left out, and who has them
+    low: Array
+    high: Array
+    """Each valve stands at `position`, between `low` and `high`."""
+    gain: Array
+    """The power that a unit of the valve's travel gives."""
+    omitted: Mapping[str, Array]
+    """The features that are left out, and which units have them."""
 
 
-def lag(T: Array) -> Polynomial:
-    return 1 + T * s
+def linearized(model: str, records: Sequence[GovernorRecord], machines: Rotors) -> LinearGovernors:
+    """Start the governors of one model at their dispatch, and find their transfer functions."""
+    names = [parameter.name for parameter in parameters_of(MODELS[model])]
+    values = _values(model, records)
+    left_out = _LEFT_OUT.get(model, {})
+    omitted = {feature: values[:, names.index(name)] != 0 for name, feature in left_out.items()}
+    values[:, [names.index(name) for name in (*left_out, *_LIMITERS.get(model, ()))]] = 0
+    constants = {
+        "rating": np.array([record.base_mva for record in records]),
+        "base_load": np.array([record.base_load for record in records]),
+    }
+
+    valves = {name: np.full(len(records), np.nan) for name in ("position", "low", "high", "gain")}
+    parts = []
+    for units, rest in _at_rest(model, values, constants, machines.P, np.arange(len(records))):
+        parts.append((units, _polynomials(rest, machines.H[units], machines.D[units])))
+        for name, array in valves.items():
+            array[units] = rest.outputs[name]
+    width = max((part.shape[2] for _, part in parts), default=1)
+    polynomials = np.full((len(records), 3, width), np.nan)
+    for units, part in parts:
+        polynomials[units] = np.pad(part, ((0, 0), (0, 0), (0, width - part.shape[2])))
+    return LinearGovernors(polynomials=polynomials, omitted=omitted, **valves)
 
 
-_Parts = tuple[Polynomial, Polynomial, Polynomial]
+def _values(model: str, records: Sequence[GovernorRecord]) -> Array:
+    """Return the records as rows, with the defaults of the values that they leave out."""
+    parameters = parameters_of(MODELS[model])
+    defaults = [parameter.default for parameter in parameters]
+    needed = sum(parameter.default is parameter.empty for parameter in parameters)
+    count = len(parameters)
+    for record in records:
+        if len(record.values) < needed:
+            raise InputError(
+                f"{record.place}: {model} has {count} values, not {len(record.values)}"
+            )
+    rows = [(*record.values[:count], *defaults[len(record.values) :]) for record in records]
+    return np.array(rows, dtype=float)
 
 
-def _in_series(valve: tuple[Any, Any], turbine: tuple[Any, Any], damping: Any) -> _Parts:
-    """Poles, valve and power of two transfer functions, each as (numerator, denominator)."""
-    poles = valve[1] * turbine[1]
-    return poles, valve[0] * turbine[1], valve[0] * turbine[0] + damping * poles
+def _at_rest(
+    model: str, values: Array, constants: Mapping[str, Array], power: Array, units: Array
+) -> Iterator[tuple[Array, Started]]:
+    """Trace and start these units, in groups of one structure. Those that fail are passed over."""
+    places = [""] * len(units)  # The messages are not shown.
+    function = _with_valve(MODELS[model])
+    own = {name: array[units] for name, array in constants.items()}
+    groups = []
+    try:
+        for device in trace(model, function, WatchedUnit(), values[units], own, places):
+            group = units[device.units]
+            inputs = dict.fromkeys(device.inputs, np.zeros(1)) | {"power": power[group]}
+            groups.append((group, start(device, inputs, {"power": power[group]}, places)))
+    except InputError:
+        if len(units) > 1:
+            for half in np.array_split(units, 2):
+                yield from _at_rest(model, values, constants, power, half)
+    else:
+        yield from groups
 
 
-def droop(unit: Unit, R: Array, T: Array) -> Block:
-    return Block(
-        *_in_series((1 / R, lag(T)), (1.0, Polynomial(1.0)), 0.0), unit.P, (-np.inf, np.inf)
-    )
+@functools.cache
+def _with_valve(governor: Callable[..., Signal]) -> Callable[..., dict[str, Value]]:
+    """Give a governor more outputs, which describe its valve."""
+
+    @functools.wraps(governor)
+    def outputs(unit: WatchedUnit, *values: Signal) -> dict[str, Value]:
+        power = governor(unit, *values)
+        valve = unit.valve
+        low, high = valve.limits
+        if valve.load_limit is not None:
+            high = minimum(high, valve.load_limit)
+        travel = {"position": valve.position, "low": low, "high": high, "gain": valve.gain}
+        return {"power": power, **travel}
+
+    return outputs
 
 
-def tgov1(unit: Unit, *values: Array) -> Block:
-    R, T1, high, low, T2, T3, Dt = values
-    return Block(*_in_series((1 / R, lag(T1)), (lag(T2), lag(T3)), Dt), unit.P, (low, high))
+def _polynomials(rest: Started, H: Array, D: Array) -> Array:
+    """Return the denominator and the numerators of the power and the valve, for a rise in speed.
 
-
-def gast(unit: Unit, *values: Array) -> Block:
-    """The temperature loop is one more limit, at the load AT."""
-    R, T1, T2, _, AT, _, high, low, Dturb = values
-    parts = _in_series((1 / R, lag(T1)), (1.0, lag(T2)), Dturb)
-    return Block(*parts, unit.P, (low, np.minimum(high, AT)))
-
-
-def ieesgo(unit: Unit, *values: Array) -> Block:
-    T1, T2, T3, T4, T5, T6, K1, K2, K3, high, low = values
-    stages = (1 - K2) * lag(T5) * lag(T6) + K2 * (1 - K3) * lag(T6) + K2 * K3
-    turbine = stages, lag(T4) * lag(T5) * lag(T6)
-    return Block(*_in_series((K1 * lag(T2), lag(T1) * lag(T3)), turbine, 0.0), unit.P, (low, high))
-
-
-def ieeeg1(unit: Unit, *values: Array) -> Block:
-    second, _, K, T1, T2, T3, _, _, high, low = values[:10]
-    (T4, T5, T6, T7), (K1, K3, K5, K7) = values[10::3], values[11::3]
-    stages = ((K1 * lag(T5) + K3) * lag(T6) + K5) * lag(T7) + K7
-    turbine, gain = (stages, lag(T4) * lag(T5) * lag(T6) * lag(T7)), K1 + K3 + K5 + K7
-    parts = _in_series((K * lag(T2), lag(T1) * lag(T3)), turbine, 0.0)
-    return Block(*parts, unit.P / gain, (low, high), gain, (("second shaft", second != 0),))
-
-
-def hygov(unit: Unit, *values: Array) -> Block:
-    """The water column is linearized at the gate of the dispatch."""
-    R, r, Tr, Tf, Tg, _, high, low, Tw, At, Dturb, idle = values
-    gate = unit.P / At + idle
-    servo = lag(Tr), r * Tr * s * lag(Tf) + R * lag(Tr)
-    water = At * lag((idle - gate) * Tw), lag(Tg) * lag(np.maximum(gate, 0) * Tw / 2)
-    return Block(*_in_series(servo, water, Dturb * gate), gate, (low, high), At)
-
-
-def ggov1(unit: Unit, *values: Array) -> Block:
-    """The electrical power that it may feed back is the turbine's, less (2H s + D) ω.
-
-    The load limiter is one more limit, and the engine's delay a second-order Padé approximant.
+    The unknowns are the states, the turbine's power, the valve's position and the electrical power.
+    That is the turbine's power less (2H s + D) times the speed, so the speed is the only input.
     """
-    select, flag, R, Tpelec, _, _, Kp, Ki, Kd, Td, high, low, Tact, Kturb, idle = values[:15]
-    Tb, Tc, Teng, _, _, _, load, Dm, _, _, Kimw, _, _, _, rating, band = values[15:31]
-    size = np.where(rating > 0, rating / unit.base, 1.0)
-    position, Dm = unit.P / size / Kturb + idle, np.maximum(Dm, 0)
-    Td = Td * (Kd != 0)
-    pid, pid_poles = (Kp * s + Ki) * lag(Td) + Kd * s * s, s * lag(Td)
-    delay = 1 + Teng**2 / 12 * s * s
-    turbine = Kturb * lag(Tc) * (delay - Teng / 2 * s)
-    turbine_poles = lag(Tb) * (delay + Teng / 2 * s)
-    sensed = (select == 1) * R * s + Kimw
-    sensor_poles = s * lag(Tpelec * ((select == 1) | (Kimw != 0)))
-    servo = lag(Tact) * pid_poles + pid * R * ((select == -2) * lag(Tact) + (select == -1) * 1.0)
-    swing, fuel = (2 * unit.H * s + unit.D) * (1 / size) + Dm, (flag == 1) * position
-    poles = servo * sensor_poles * turbine_poles + pid * sensed * turbine
-    demand = pid * (sensor_poles - sensed * swing)
-    valve = demand * turbine_poles + fuel * pid * sensed * turbine
-    power = size * (turbine * (demand - fuel * servo * sensor_poles) + Dm * poles)
-    limits = low, np.minimum(high, load / Kturb + idle)
-    return Block(poles, valve, power, position, limits, size * Kturb, (("dead band", band != 0),))
+    device = rest.device
+    n = len(device.states)
+    power, position, electrical = n, n + 1, n + 2
+    point = dict(zip(device.states, rest.states, strict=True))
+    point |= {node: rest.inputs[name] for name, node in device.inputs.items()}
+    roots = [*device.derivatives, device.outputs["power"], device.outputs["position"]]
+    inputs = [device.inputs.get(name, variable()) for name in ("power", "speed")]
+    values = evaluated(roots, point, limits=False)
+    jacobian = free_jacobian(roots, values, [*device.states, *inputs], len(H))
+
+    # The equations are (M₀ + s M₁) z = b₀ + s b₁, and b is the last column.
+    system = np.zeros((n + 3, n + 4, 2, len(H)))
+    system[: n + 2, [*range(n), electrical], 0] = -jacobian[:, :, :-1].transpose(1, 2, 0)
+    system[: n + 2, -1, 0] = jacobian[:, :, -1].T
+    for row in power, position, electrical:
+        system[row, row, 0] = 1
+    system[electrical, power, 0] = -1
+    system[electrical, -1] = -D, -2 * H
+    # A state that reaches no output, such as a limiter's, is set to zero and so adds no pole.
+    matters = _observed(jacobian, n)
+    for row in range(n):
+        system[row] *= matters[:, row]
+        system[row, row, 0] += ~matters[:, row]
+        system[row, row, 1] = matters[:, row]
+    return solved_by_cramer(system, (power, position))
 
 
-#: Each model's function, and the number of values in its record.
-MODELS: dict[str, tuple[Callable[..., Block], int]] = {
-    "DROOP": (droop, 2),
-    "TGOV1": (tgov1, 7),
-    "GAST": (gast, 9),
-    "IEESGO": (ieesgo, 11),
-    "IEEEG1": (ieeeg1, 22),
-    "HYGOV": (hygov, 12),
-    "GGOV1": (ggov1, 35),
-}
+def _observed(jacobian: Array, n: int) -> Array:
+    """Return for each unit which of its n states the outputs depend on, directly or not."""
+    depends = jacobian[:, :, :n] != 0
+    found = depends[:, n:].any(axis=1)
+    for _ in range(n):
+        found |= (found[:, :, None] & depends[:, :n]).any(axis=1)
+    return found

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qbt._checks import Array
-from qbt._errors import InputError, warn
-from qbt.grid.devices._governor_models import MODELS, Block, Polynomial, Unit
+from qbt._errors import warn
+from qbt.grid.devices._governor_models import MODELS, LinearGovernors, Rotors, linearized
 from qbt.grid.network._fleet import Fleet
 from qbt.io._machine_data import GovernorRecord
 
@@ -50,18 +50,21 @@ def transfer_functions(
         of_model = [records[i] for i in at]
         base = np.array([record.base_mva for record in of_model])
         with np.errstate(all="ignore"):  # Units whose values overflow are left out below.
-            block = _block_diagram(model, of_model, machines[:, at] * fleet.base_mva / base, base)
-            polynomials = _polynomials(block, base, fleet)
-            headroom = _headroom(block, base)
-        found, stable = _group_by_degree(at, polynomials, headroom, np.asarray(block.gain) > 0)
+            own = Rotors(*machines[:, at] * fleet.base_mva / base)
+            linear = linearized(model, of_model, own)
+            polynomials = _on_system_base(linear, base, fleet)
+            headroom = _headroom(linear, base)
+        found, stable = _group_by_degree(at, polynomials, headroom)
         groups += found
 
-        left_out = [(f"the {feature}", units) for feature, units in block.omitted]
+        left_out = [(f"the {feature}", units) for feature, units in linear.omitted.items()]
         left_out.append(("as their values give no stable block, all", ~stable))
         places = np.array([record.place for record in of_model])
         for what, units in left_out:
             if units.any():
                 notes.append(f"{what} of {units.sum()} {model} (the first in {places[units][0]})")
+        if model == "IEEEG1":
+            _warn_of_fractions(linear, own.P, of_model)
     if notes:
         warn(f"these governors, or parts of them, are left out: {'; '.join(notes)}")
     return groups
@@ -75,49 +78,40 @@ def companion(denominator: Array) -> Array:
     return A
 
 
-def _block_diagram(
-    model: str, records: list[GovernorRecord], machines: Array, base: Array
-) -> Block:
-    """Evaluate a model for all its units. Here `machines` is on each unit's own base."""
-    function, count = MODELS[model]
-    for record in records:
-        if len(record.values) < count:
-            raise InputError(
-                f"{record.place}: {model} has {count} values, not {len(record.values)}"
-            )
-    values = np.array([record.values[:count] for record in records]).T
-    P, H, D = machines
-    return function(Unit(P, H, D, base), *values)
+def _on_system_base(linear: LinearGovernors, base: Array, fleet: Fleet) -> Array:
+    """Scale the numerators to a speed in rad/s, a power on the system base, and a valve in MW."""
+    scale = np.column_stack([base / fleet.base_mva, base * linear.gain]) / fleet.omega_r
+    return linear.polynomials * np.column_stack([np.ones(len(base)), scale])[:, :, None]
 
 
-def _polynomials(block: Block, base: Array, fleet: Fleet) -> Array:
-    """Return the denominator and the numerators of power and valve, as (units, 3, powers of s)."""
-    parts = block.poles, block.power, block.valve
-    width = max(len(part.terms) for part in parts)
-    polynomials = np.stack([_coefficients(part, len(base), width) for part in parts], axis=1)
-    # A block's input is the fall of the speed, per unit. Ours is its rise, in rad/s.
-    scale = np.column_stack([base / fleet.base_mva, base * block.gain])
-    polynomials[:, 1:] *= -scale[:, :, None] / fleet.omega_r
-    return polynomials
-
-
-def _coefficients(polynomial: Polynomial, units: int, width: int) -> Array:
-    """Return the coefficients as an array (units, width), padded with zeros."""
-    coefficients = np.zeros((units, width))
-    for power, term in enumerate(polynomial.terms):
-        coefficients[:, power] = term
-    return coefficients
-
-
-def _headroom(block: Block, base: Array) -> Array:
+def _headroom(linear: LinearGovernors, base: Array) -> Array:
     """Return the MW by which each valve can close and open."""
-    lower, upper = block.limits
-    travel = np.column_stack([block.position - lower, upper - block.position])
-    return np.where(travel > _AT_LIMIT, travel * (base * block.gain)[:, None], 0.0)
+    travel = np.column_stack([linear.position - linear.low, linear.high - linear.position])
+    return np.where(travel > _AT_LIMIT, travel * (base * linear.gain)[:, None], 0.0)
+
+
+def _warn_of_fractions(
+    linear: LinearGovernors, dispatch: Array, records: list[GovernorRecord]
+) -> None:
+    """Name the IEEEG1s that are at a limit only because their fractions do not sum to 1."""
+
+    def within_limits(position: Array) -> Array:
+        return np.minimum(position - linear.low, linear.high - position) > _AT_LIMIT
+
+    responsive = np.array([not record.base_load for record in records])
+    units = np.flatnonzero(responsive & within_limits(dispatch) & ~within_limits(linear.position))
+    if len(units):
+        first = units[0]
+        warn(
+            f"the valves of {len(units)} IEEEG1 start at a limit, and so respond one way only, "
+            f"because the fractions K1, K3, K5 and K7 do not sum to 1. In {records[first].place} "
+            f"they sum to {linear.gain[first]:.3g}, so a dispatch of {dispatch[first]:.3g} needs "
+            f"the position {linear.position[first]:.3g}. Check the fractions, PMAX and PMIN"
+        )
 
 
 def _group_by_degree(
-    at: Array, polynomials: Array, headroom: Array, positive_gain: Array
+    at: Array, polynomials: Array, headroom: Array
 ) -> tuple[list[TransferFunctions], Array]:
     """Return the groups of stable units whose valves can move, and which units are stable.
 
@@ -128,7 +122,7 @@ def _group_by_degree(
     lowest = power_is_used.argmax(axis=1)
     highest = power_is_used.shape[1] - 1 - power_is_used[:, ::-1].argmax(axis=1)
     proper = nonzero[np.arange(len(at)), 0, highest]
-    valid = np.isfinite(polynomials).all(axis=(1, 2)) & proper & positive_gain
+    valid = np.isfinite(polynomials).all(axis=(1, 2)) & proper
 
     groups = []
     stable = np.zeros(len(at), bool)

@@ -110,9 +110,7 @@ DIAGRAMS = {"IEEEST": ieeest, "ST2CUT": st2cut, "PSS2A": pss2a, "PSS2B": pss2b, 
 def test_a_stabilizer_follows_its_diagram(model, index):
     values = SAMPLES[model][index]
     free, wanted = DIAGRAMS[model](*values)
-    found = respond(
-        STABILIZERS[model], values, T[::20], INPUTS, rtol=1e-6, atol=1e-8
-    )
+    found = respond(STABILIZERS[model], values, T[::20], INPUTS, rtol=1e-6, atol=1e-8)
     assert abs(free - wanted).max() > 0.005  # A limit is reached.
     np.testing.assert_allclose(found, wanted[::20], atol=5e-5)
 
