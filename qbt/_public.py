@@ -32,5 +32,6 @@ from qbt.simulation._signals import Steps
 from qbt.systems._ensemble import Ensemble, ensemble
 from qbt.systems._files import load_system
 from qbt.systems._hessian import Hessian, check_hessian
+from qbt.systems._nonlinear import NonlinearSystem
 from qbt.systems._quadratic import QuadraticSystem
 from qbt.systems._reduced import ReducedModel

@@ -23,21 +23,28 @@ def sparse_lu(matrix: sp.sparray) -> SuperLU:
     """
     matrix = sp.csc_array(matrix)
     if matrix.shape[0] > _LARGE_MATRIX and _has_strong_diagonal(matrix):
-        return splu(
-            matrix,
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=_PIVOT_THRESHOLD,
-            relax=4,  # both are below SuperLU's defaults, for the narrow supernodes of a mesh
-            panel_size=8,
-            options={"SymmetricMode": True},
-        )
+        return _symmetric_lu(matrix)
     return splu(matrix)
+
+
+def _symmetric_lu(matrix: sp.csc_array) -> SuperLU:
+    return splu(
+        matrix,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=_PIVOT_THRESHOLD,
+        relax=4,  # both are below SuperLU's defaults, for the narrow supernodes of a mesh
+        panel_size=8,
+        options={"SymmetricMode": True},
+    )
 
 
 def _has_strong_diagonal(matrix: sp.csc_array) -> bool:
     magnitudes = abs(matrix)
-    column_maxima = magnitudes.max(axis=0).toarray().ravel()
-    return bool((magnitudes.diagonal() >= _STRONG_DIAGONAL * column_maxima).all())
+    return bool((magnitudes.diagonal() >= _STRONG_DIAGONAL * _maxima(magnitudes, axis=0)).all())
+
+
+def _maxima(magnitudes: sp.sparray, axis: int) -> Array:
+    return magnitudes.max(axis=axis).toarray().ravel()
 
 
 def real_solve(lu: SuperLU, B: Array, transpose: bool) -> Array:
@@ -47,6 +54,70 @@ def real_solve(lu: SuperLU, B: Array, transpose: bool) -> Array:
     return lu.solve(np.asarray(B, dtype=float), "T" if transpose else "N")
 
 
+class ScaledLU:
+    """The factors of a real or complex matrix whose equations come in different units.
+
+    Pivots are chosen by size, so the rows are scaled first. A `saddle` matrix [M Jᵀ; J 0] is scaled
+    so that the pivots which fill its zero block are as large as those of M. They can then stay on
+    the diagonal, which keeps the low fill of an ordering for symmetric patterns.
+    """
+
+    def __init__(self, matrix: sp.sparray, saddle: bool = False) -> None:
+        magnitudes = abs(sp.csr_array(matrix))
+        if saddle:
+            diagonal = magnitudes.diagonal()
+            scales = _inverse(np.sqrt(diagonal))
+            weighted = sp.diags_array(scales) @ magnitudes @ sp.diags_array(scales)
+            self._rows = np.where(diagonal > 0, scales, _inverse(_maxima(weighted, axis=1)))
+            self._columns = np.where(diagonal > 0, scales, _inverse(_maxima(weighted, axis=0)))
+        else:
+            self._rows = _inverse(_maxima(magnitudes, axis=1))
+            self._columns = np.ones(len(self._rows))
+        scaled = sp.csc_array(sp.diags_array(self._rows) @ matrix @ sp.diags_array(self._columns))
+        self._lu = _symmetric_lu(scaled) if saddle else sparse_lu(scaled)
+        self._is_complex = np.iscomplexobj(scaled)
+        self.entries: int = self._lu.nnz
+
+    def solve(self, B: Array, transpose: bool = False) -> Array:
+        """Solve with the matrix or with its transpose, for a real or complex B."""
+        before, after = (self._columns, self._rows) if transpose else (self._rows, self._columns)
+        B = (B.T * before).T
+        if self._is_complex:
+            X = self._lu.solve(B.astype(complex, copy=False), "T" if transpose else "N")
+        else:
+            X = real_solve(self._lu, B, transpose)
+        return (X.T * after).T
+
+
+def _inverse(sizes: Array) -> Array:
+    return 1 / np.where(sizes > 0, sizes, 1.0)
+
+
+def regular_lu(matrix: sp.sparray, saddle: bool = False) -> ScaledLU | None:
+    """Factorize a real matrix, or return None if it is singular to working precision."""
+    try:
+        lu = ScaledLU(matrix, saddle)
+    except RuntimeError:
+        return None
+    return lu if _condition(matrix, lu) < _SINGULAR_CONDITION else None
+
+
+def _condition(matrix: sp.sparray, lu: "ScaledLU | Mass") -> float:
+    """Estimate the norm of the inverse by power iteration.
+
+    Rows and columns are scaled to unit sums first, so that the states' units do not count.
+    """
+    magnitudes = abs(matrix)
+    row_scale = magnitudes.sum(axis=1)
+    column_scale = magnitudes.T @ (1 / row_scale)
+    x = np.random.default_rng(0).standard_normal(len(row_scale))
+    with np.errstate(all="ignore"):
+        for _ in range(_POWER_STEPS):
+            x = column_scale * lu.solve(row_scale * x / np.linalg.norm(x))
+            x = row_scale * lu.solve(column_scale * x / np.linalg.norm(x), transpose=True)
+        return float(np.linalg.norm(x))
+
+
 class Mass:
     """The mass matrix E of E ẋ = f(x, u), factorized once. A singular E raises `InputError`."""
 
@@ -54,36 +125,34 @@ class Mass:
         self.matrix = matrix
         try:
             self._lu = sparse_lu(matrix)
-            regular = self._condition() < _SINGULAR_CONDITION
+            regular = _condition(matrix, self) < _SINGULAR_CONDITION
         except RuntimeError:
             regular = False
         if not regular:
-            zero_rows = np.flatnonzero(abs(matrix).sum(axis=1) == 0)
-            hint = f" (its row {zero_rows[0]} is zero)" if len(zero_rows) else ""
             raise InputError(
-                f"the mass matrix E is singular{hint}: qbt reduces no algebraic equations. "
-                "Eliminate them first, such as the rows of Dirichlet nodes"
+                "the mass matrix E is singular but has no zero row, so its algebraic equations are "
+                "hidden in sums of its rows",
+                advice="change variables so that each has a zero row and column of E to itself",
             )
 
     def __reduce__(self) -> tuple[type, tuple[sp.csr_array]]:
         """Pickle only the matrix, since SuperLU's factors cannot be pickled."""
-        return Mass, (self.matrix,)
+        return type(self), (self.matrix,)
 
     def solve(self, B: Array, transpose: bool = False) -> Array:
         """Return E⁻¹ B or E⁻ᵀ B."""
         return real_solve(self._lu, B, transpose)
 
-    def _condition(self) -> float:
-        """Estimate the norm of E⁻¹ by power iteration.
 
-        Rows and columns are scaled to unit sums first, so that the states' units do not count.
-        """
-        magnitudes = abs(self.matrix)
-        row_scale = magnitudes.sum(axis=1)
-        column_scale = magnitudes.T @ (1 / row_scale)
-        x = np.random.default_rng(0).standard_normal(len(row_scale))
-        with np.errstate(all="ignore"):
-            for _ in range(_POWER_STEPS):
-                x = column_scale * self.solve(row_scale * x / np.linalg.norm(x))
-                x = row_scale * self.solve(column_scale * x / np.linalg.norm(x), transpose=True)
-            return float(np.linalg.norm(x))
+class SingularMass(Mass):
+    """The E of a system with algebraic equations, which has no inverse."""
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        self.matrix = matrix
+
+    def solve(self, B: Array, transpose: bool = False) -> Array:
+        """Raise `InputError`."""
+        raise InputError(
+            "E is singular, so the equations cannot be solved for the whole of x′",
+            advice="use simulate, or a reduced model, which has no algebraic equations",
+        )

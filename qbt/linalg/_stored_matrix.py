@@ -114,18 +114,22 @@ class SparseStateMatrix(StateMatrix):
         return _GUESSED_FILL * (self._sparse.nnz + self.shape[0])
 
     def sketch(self) -> Array:
-        """Return Ritz values from A and from A⁻¹, after Penzl, and real points between the two."""
-        start = np.random.default_rng(0).standard_normal(self.shape[0])
-        outer, _ = ritz_pairs(self.product, start, _SKETCH_STEPS)
+        return sketch_spectrum(self)
 
-        radius = abs(outer).max() or 1.0
-        shift = _TINY_SHIFT * radius
-        solve = self.factorize(shift)
-        inverted, _ = ritz_pairs(lambda x: solve(x, False).real, start, _SKETCH_STEPS)
-        inner = 1 / inverted[inverted != 0]
 
-        largest_inner = inner[np.argmax(abs(inner))]
-        smallest_outer = outer[np.argmin(abs(outer))]
-        gap = abs(largest_inner) + shift, abs(smallest_outer) + shift
-        between = -np.geomspace(*gap, _POINTS_BETWEEN)
-        return np.concatenate([outer, inner + shift, between])
+def sketch_spectrum(A: StateMatrix) -> Array:
+    """Return Ritz values from A and from A⁻¹, after Penzl, and real points between the two."""
+    start = np.random.default_rng(0).standard_normal(A.shape[0])
+    outer, _ = ritz_pairs(A.product, start, _SKETCH_STEPS)
+
+    radius = abs(outer).max() or 1.0
+    shift = _TINY_SHIFT * radius
+    solve = A.factorize(shift)
+    inverted, _ = ritz_pairs(lambda x: solve(x, False).real, start, _SKETCH_STEPS)
+    inner = 1 / inverted[inverted != 0]
+
+    largest_inner = inner[np.argmax(abs(inner))]
+    smallest_outer = outer[np.argmin(abs(outer))]
+    gap = abs(largest_inner) + shift, abs(smallest_outer) + shift
+    between = -np.geomspace(*gap, _POINTS_BETWEEN)
+    return np.concatenate([outer, inner + shift, between])

@@ -29,7 +29,9 @@ def checked_system(system: Any) -> Reducible:
     """The core of a full model."""
     if not isinstance(system, System):
         kind = "a reduced model" if isinstance(system, ReducedModel) else type(system).__name__
-        raise InputError(f"expected the result of lift or a QuadraticSystem, not {kind}")
+        raise InputError(
+            f"expected the result of lift or a QuadraticSystem or NonlinearSystem, not {kind}"
+        )
     return core_of(system)
 
 

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from qbt._checks import Array
 from qbt.linalg._mass import Mass, sparse_lu
+from qbt.linalg._pencil import Pencil
 from qbt.simulation import _rosenbrock_kernels as rodas
 from qbt.simulation._integrators import EXTRA_STEPS_PER_SEGMENT, Sampling, Trajectories, blank
 from qbt.simulation._runge_kutta_kernels import (
@@ -41,11 +42,16 @@ _NARROWEST_SEGMENT = 1e-9
 
 @dataclass(frozen=True)
 class Equation:
-    """E x′ = force(x, u), with `jacobian` = ∂force/∂x. Without a `mass`, E is the identity."""
+    """E x′ = force(x, u), with `jacobian` = ∂force/∂x. Without a `mass`, E is the identity.
+
+    With a `pencil`, x holds only the differential states and `force` gives their rates, but the
+    Jacobian is that of all equations in all states, which keeps an implicit step sparse.
+    """
 
     force: Callable[[Array, Array], Array]
     jacobian: Callable[[Array, Array], Any]
     mass: Mass | None = None
+    pencil: Pencil | None = None
 
 
 def stepped(
@@ -77,8 +83,11 @@ def stepped(
         with np.errstate(all="ignore"):
             if is_rosenbrock:
                 solver = _Rosenbrock(span, run.state, proposed_step, tolerance)
-            else:
+            elif np.isfinite(span.rhs(span.begin, run.state)).all():
                 solver = _scipy_solver(method, span, run.state, tolerance)
+            else:  # SciPy would choose a first step of NaN, and shorten it for ever.
+                run.result.status[0] = BLOWN_UP
+                break
             status = run.advance(solver, crosses_knots=last > first)
         if status != FINISHED:
             run.result.status[0] = status
@@ -213,7 +222,12 @@ class _Span:
 
     def jacobian(self, time: float, x: Array) -> Any:
         """Return the Jacobian of `rhs`, sparse or dense."""
-        return self.equation.jacobian(x, self.u(time))
+        J = self.equation.jacobian(x, self.u(time))
+        if sp.issparse(J) and not np.isfinite(J.data).all():
+            # The step has left the domain of the right-hand side, and is about to be rejected.
+            J = J.copy()
+            J.data[~np.isfinite(J.data)] = 0
+        return J
 
     def mass_times(self, x: Array) -> Array:
         """Return E x."""
@@ -228,10 +242,18 @@ def _scipy_solver(method: str, span: _Span, x: Array, tolerance: tuple[float, fl
     rtol, atol = tolerance
     options: dict[str, Any] = {"rtol": rtol, "atol": atol}
     is_implicit = method != "dopri5"
+    pencil = span.equation.pencil
     if is_implicit:
-        options["jac"] = span.jacobian
+        # SciPy checks the shape of the first Jacobian, so that of a pencil is put in afterwards.
+        options["jac"] = span.jacobian if pencil is None else lambda *_: sp.eye_array(len(x))
     solver = solver_class(span.derivative, span.begin, x, span.end, **options)
-    if is_implicit and sp.issparse(solver.J):
+    if is_implicit and pencil is not None:
+        solver.jac = lambda time, state, *_: span.jacobian(time, state)
+        solver.J = span.jacobian(span.begin, x)
+        solver.I = pencil.E
+        solver.lu = pencil.step_solver
+        solver.solve_lu = lambda solve, b: solve(b)
+    elif is_implicit and sp.issparse(solver.J):
         solver.lu = sparse_lu
         if span.mass is not None:
             # SciPy knows no E. But (I − c E⁻¹J)⁻¹ = (E − c J)⁻¹ E, which stays sparse.
@@ -326,6 +348,8 @@ class _Rosenbrock:
 
     def _factorize(self, J: Any, shift: float) -> Callable[[Array], Array]:
         """Factorize shift · E − J, and return its solve. A dense J comes without a mass matrix."""
+        if (pencil := self.span.equation.pencil) is not None:
+            return pencil.step_solver(shift * pencil.E - J)
         if sp.issparse(J):
             E = sp.eye_array(len(self.y)) if self.span.mass is None else self.span.mass.matrix
             return sparse_lu(shift * E - J).solve

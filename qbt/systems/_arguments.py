@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
-from qbt._checks import Array, check_shape, frozen, real_array
+from qbt._checks import Array, check_shape, columns, frozen, real_array
 from qbt._errors import InputError
-from qbt.linalg._mass import Mass
+from qbt.linalg._mass import Mass, SingularMass
+from qbt.linalg._pencil import Pencil, has_algebraic_equations
 
 
 def square_matrix(name: str, value: Any, n: int | None = None) -> sp.csr_array:
@@ -44,17 +46,31 @@ def bilinear_terms(N: Any, n: int, m: int) -> tuple[sp.csr_array, ...]:
     return tuple(frozen_sparse(square_matrix(f"N[{k}]", term, n)) for k, term in enumerate(terms))
 
 
-def mass_matrix(E: Any, n: int) -> Mass | None:
-    """E with its factorization, or None if it is the identity."""
+def port_matrices(B: Any, C: Any, n: int) -> tuple[Array, Array]:
+    """Copies of B and C as matrices, of which neither is empty."""
+    inputs = columns("B", B, n)
+    outputs = np.atleast_2d(real_array("C", C))
+    check_shape("C", outputs.shape, (None, n))
+    if 0 in (inputs.size, outputs.size):
+        raise InputError("B needs at least one column, and C at least one row")
+    return inputs, outputs
+
+
+def mass_matrix(E: Any, A: sp.csr_array) -> tuple[Mass | None, Pencil | None]:
+    """E, or None if it is the identity; and its structure with A, if it has zero rows."""
+    n = A.shape[0]
     if E is None:
-        return None
+        return None, None
     matrix = square_matrix("E", E, n)
     if not (matrix - sp.eye_array(n)).count_nonzero():
-        return None
+        return None, None
     matrix.sum_duplicates()
+    if has_algebraic_equations(matrix):
+        pencil = Pencil(matrix, A)
+        return SingularMass(frozen_sparse(matrix)), pencil
     mass = Mass(matrix)
     frozen_sparse(mass.matrix)
-    return mass
+    return mass, None
 
 
 def feedthrough_matrix(D: Any, p: int, m: int) -> Array | None:

@@ -5,9 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qbt._checks import check_shape, columns, frozen, real_array
+from qbt._checks import Array, frozen, real_array
 from qbt._errors import InputError
+from qbt.linalg._pencil import Pencil
 from qbt.systems import _arguments
+from qbt.systems._descriptor import descriptor_system
+from qbt.systems._descriptor_runs import broken_equation
 from qbt.systems._entries import read_entries
 from qbt.systems._equations import Equations
 from qbt.systems._hessian import Hessian, check_hessian
@@ -15,10 +18,10 @@ from qbt.systems._model import Matrix
 from qbt.systems._output_terms import output_slopes, read_output_term
 from qbt.systems._sparse_system import QuadraticTerm, SparseSystem
 from qbt.systems._sparse_tensor import SparseTensor
-from qbt.systems._system import System
+from qbt.systems._system import Reducible, System
 
 
-class QuadraticSystem(System[SparseSystem]):
+class QuadraticSystem(System[Reducible]):
     """The system E x′ = A x + H(x⊗x) + Σ Nₖ x uₖ + B u, y = C x + D u + K(z⊗z), from x0.
 
     It has n states, m inputs and p outputs, and z is (x, u). The attributes `A`, `B`, `C`, `D` and
@@ -38,21 +41,25 @@ class QuadraticSystem(System[SparseSystem]):
     N : list of m matrices of shape (n, n), optional
         The bilinear terms.
     E : matrix of shape (n, n), optional
-        The mass matrix, which must not be singular. By default it is the identity.
+        The mass matrix, which is the identity by default. Its zero rows are algebraic equations,
+        and its zero columns algebraic states. These must have index 1, which is a regular block of
+        A, or index 2 as in incompressible flow, where A = [A₁₁ Jᵀ; J 0] and E = diag(M, 0).
     D : matrix of shape (p, m), optional
         The feed-through, which is zero by default.
     K : matrix of shape (p, n²) or (p, (n + m)²), list of p matrices or of entries, optional
         The quadratic term of the outputs, over x alone or over z. An entry ``(i, j, k, value)``
         adds value · zⱼ zₖ to output i, and a matrix Kᵢ of the list adds zᵀKᵢz.
     x0 : array_like of shape (n,), optional
-        The start, which is also the reference point of a reduction. It is zero by default.
+        The start, which is also the reference point of a reduction. It is zero by default. It must
+        keep the algebraic equations, but its pressures are computed from its other states.
     input_labels, output_labels : list of str, optional
         The names of the inputs and of the outputs, for tables and plots.
 
     Raises
     ------
     InputError
-        If the shapes do not agree, an entry is not finite, or E is singular.
+        If the shapes do not agree, an entry is not finite, x0 breaks an algebraic equation, or a
+        singular E has another structure. The message names it.
 
     Examples
     --------
@@ -81,16 +88,11 @@ class QuadraticSystem(System[SparseSystem]):
     ) -> None:
         linear = _arguments.square_matrix("A", A)
         n = linear.shape[0]
-        inputs = columns("B", B, n)
-        outputs = np.atleast_2d(real_array("C", C))
-        check_shape("C", outputs.shape, (None, n))
-        if 0 in (inputs.size, outputs.size):
-            raise InputError("B needs at least one column, and C at least one row")
+        inputs, outputs = _arguments.port_matrices(B, C, n)
         m = inputs.shape[1]
         p = len(outputs)
         quadratic = QuadraticTerm(_hessian(H, n))
         bilinear = _arguments.bilinear_terms(N, n, m)
-        mass = _arguments.mass_matrix(E, n)
         feedthrough = _arguments.feedthrough_matrix(D, p, m)
         output_term = read_output_term(K, outputs=p, states=n, inputs=m)
 
@@ -101,6 +103,10 @@ class QuadraticSystem(System[SparseSystem]):
             inputs[:, k] += term @ origin
         if origin.any():
             linear = linear + quadratic.jacobian(origin)
+        mass, pencil = _arguments.mass_matrix(E, linear)
+        if pencil is not None:
+            linear = pencil.A
+            origin, constant = _consistent_start(pencil, origin, constant)
         offset = outputs @ origin
         if output_term is not None:
             z = np.append(origin, np.zeros(m))
@@ -125,11 +131,26 @@ class QuadraticSystem(System[SparseSystem]):
             feedthrough=feedthrough,
             quadratic_output=output_term,
         )
-        super().__init__(SparseSystem(equations, quadratic.hessian))
+        hessian = quadratic.hessian
+        if pencil is None:
+            super().__init__(SparseSystem(equations, hessian))
+        else:
+            super().__init__(descriptor_system(equations, hessian, pencil, is_quadratic=True))
 
     def __repr__(self) -> str:
         n, m = self.B.shape
         return f"QuadraticSystem(states={n}, inputs={m}, outputs={len(self.C)})"
+
+
+def _consistent_start(pencil: Pencil, x0: Array, constant: Array) -> tuple[Array, Array]:
+    """The start with the multipliers that its other states call for, and the constant term then."""
+    if broken := broken_equation(pencil, constant, abs(x0)):
+        raise InputError(f"x0 breaks {broken}", advice="a start must keep the algebraic equations")
+    constant = constant.copy()
+    constant[pencil.dropped] = 0
+    change = np.zeros(len(x0))
+    change[pencil.multipliers] = pencil.lu.solve(pencil.weights * constant)[pencil.multipliers]
+    return x0 + change, constant + pencil.A @ change
 
 
 def _hessian(H: Matrix | Hessian | None, n: int) -> Hessian:

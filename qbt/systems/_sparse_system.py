@@ -1,7 +1,7 @@
 """The core of a system that is given by sparse matrices: how it runs, and how it is reduced."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,7 +33,7 @@ from qbt.systems._tensor_kernels import Entries, SparseQuadratic
 _BLOCK = 2_000_000
 
 #: The limit of stiffness with a mass matrix. It is low, as an explicit step then needs solves too.
-_STIFF_WITH_MASS = 300
+STIFF_WITH_MASS = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +57,13 @@ class QuadraticTerm:
         return sp.csr_array(sp.hstack(blocks))
 
 
+def observer_of(C: Array) -> sp.coo_array:
+    """The outputs, and a random row that gauges the size of the state."""
+    n = C.shape[1]
+    gauge = np.random.default_rng(0).standard_normal(n) / np.sqrt(n)
+    return sp.coo_array(np.vstack([C, gauge]))
+
+
 class SparseRhs:
     """The right-hand side of a sparse system, as the integrators take it."""
 
@@ -68,14 +75,18 @@ class SparseRhs:
     def stepper(self, batch: int) -> GeneralStepper:
         equations = self._equations
         compiled = self.compiled()
-        rhs = equations.rhs if compiled is None else functools.partial(evaluate, compiled)
         return GeneralStepper(
-            equation=Equation(rhs, equations.jacobian, equations.mass),
+            equation=Equation(self.function(), equations.jacobian, equations.mass),
             compiled=compiled,
             bounds=np.full(len(equations.B), BLOWN_UP),
             stiff_after=self._stiff_after(),
             exact_jacobian=True,
         )
+
+    def function(self) -> Callable[[Array, Array], Array]:
+        """E x′ as a function of x and u. It owns work space, so each thread needs its own."""
+        compiled = self.compiled()
+        return self._equations.rhs if compiled is None else functools.partial(evaluate, compiled)
 
     def compiled(self) -> SparseQuadratic | None:
         """The arrays for `derivative`. A Hessian of the user's own has no kernel."""
@@ -83,12 +94,6 @@ class SparseRhs:
             return None
         tensor = self._memo.get("terms", None, functools.partial(self._all_terms, self._hessian))
         return SparseQuadratic(tensor, np.ones(sum(self._equations.B.shape) + 1))
-
-    def observer(self) -> sp.coo_array:
-        """The outputs, and a random row that gauges the size of the state."""
-        n = len(self._equations.B)
-        gauge = np.random.default_rng(0).standard_normal(n) / np.sqrt(n)
-        return sp.coo_array(np.vstack([self._equations.C, gauge]))
 
     def _all_terms(self, hessian: SparseTensor) -> Entries:
         """The right-hand side as one tensor on (x, u, 1), with each pair of states once."""
@@ -111,7 +116,7 @@ class SparseRhs:
         if self._equations.mass is None:
             return stiff_after(rates.max())
         rates = rates / abs(self._equations.E).sum(axis=1)
-        return stiff_after(rates.max(), _STIFF_WITH_MASS)
+        return stiff_after(rates.max(), STIFF_WITH_MASS)
 
 
 class SparseSystem:
@@ -143,7 +148,7 @@ class SparseSystem:
             equations=equations,
             coordinates=SameCoordinates(n),
             stepper=rhs.stepper,
-            observer=rhs.observer,
+            observer=functools.partial(observer_of, equations.C),
         )
 
     def is_linear(self) -> bool:

@@ -94,7 +94,6 @@ def test_the_feedthrough_jumps_with_its_input():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"E": np.diag([1.0] * 7 + [0])}, r"E is singular \(its row 7"),
         ({"E": E[:, :7] @ E[:7]}, "E is singular"),
         ({"E": E[:7]}, "E must have shape"),
         ({"D": D.T}, "D must have shape"),
