@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 #: The command NAME is the function NAME of the module `_NAME`, which is imported only to run it.
 _COMMANDS = {
     "reduce": "Reduce a grid, run both models, and report the error.",
-    "info": "Describe a case and its swing models.",
-    "simulate": "Run a saved model.",
+    "info": "Describe a case, and say what is and is not modelled.",
+    "simulate": "Run a grid or a saved model through a fault or a step.",
     "modes": "List the least damped swings, and the machines that take part.",
     "screen": "Rank faults by critical clearing time, or losses of units by nadir.",
 }
@@ -108,7 +108,7 @@ def _application() -> "App":
 
     app = App(
         name="qbt",
-        help="Reduce the swing dynamics of a power grid to a small quadratic model.",
+        help="Simulate the dynamics of a power grid, and reduce them to a small quadratic model.",
         version=__version__,
         default_parameter=Parameter(negative=()),
         result_action="return_value",

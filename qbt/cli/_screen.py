@@ -13,6 +13,7 @@ from qbt._errors import missing_extra
 from qbt.cli import _common
 from qbt.cli._faults import parse_fault
 from qbt.cli._grid_options import DEFAULT_GRID, GridOptions, describe_estimates
+from qbt.grid._summary import model_name
 from qbt.io._plots import picture_format
 from qbt.security._clearing import HORIZON, LONGEST
 from qbt.security._frequency import DURATION
@@ -43,14 +44,15 @@ def screen(
     Parameters
     ----------
     case
-        A name such as case118, or a .raw, .m or .mat file.
+        A name such as case118, or a .raw, .rawx, .m or .mat file.
     buses
-        BUS, or BUS:FROM-TO to clear by a trip. By default, only the buses with a
-        generator; "all" takes every bus.
+        BUS; or to clear by a trip BUS:FROM-TO/CIRCUIT, or BUS:BUS-BUS-BUS/CIRCUIT for three
+        windings. By default, only the buses with a generator; "all" takes every bus.
     units
         Rank the loss of each unit by the nadir of the frequency. --buses then lists BUS or BUS/ID.
     order
-        Oscillators of the reduced models. By default, the full model is used where it is faster.
+        Oscillators of the reduced models, which have classical machines. By default, the full
+        model is used where it is faster.
     confirm
         Search this many of the worst faults again on the full model.
     longest
@@ -79,7 +81,7 @@ def screen(
     stages = _common.Stages()
     with _cluster(scheduler) as executor, stages.bars:
         with stages.stage("case, power flow and swing model"):
-            swing = grid.build(case)
+            swing = grid.build_as_described(case) if order is None else grid.build(case)
         options: dict[str, Any] = {
             "order": order,
             "confirm": confirm,
@@ -98,6 +100,7 @@ def screen(
         raise qbt.QbtError("no fault could be screened")
     if plot:
         result.plot(plot)
+    print(f"The model has {grid.describe_choice(swing)}.")
     _print_caveats(swing, result)
     table = ranking(result)
     for note in table.notes:
@@ -140,7 +143,9 @@ def _print_caveats(grid: "qbt.SwingModel", result: "qbt.Screening") -> None:
     if grid.estimated or has_motors:
         print("Estimates, of D above all, can make the results far too hopeful.")
     full = sum(row.model == "full" for row in result.rows)
-    if full:
+    if model_name(grid) == "detailed":
+        print(f"The full model gave {full} of {len(result.rows)} rows.")
+    elif full:
         print(f"The full model gave {full} of {len(result.rows)} rows, being faster or surer here.")
     else:
         print("Reduced models gave all rows.")

@@ -1,12 +1,20 @@
 """The figures that describe a grid, as `qbt info` reports them."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from qbt.grid.classical._swing import SwingModel
 from qbt.grid.classical._swing_cases import count_oscillators
+from qbt.grid.detailed._model import DetailedModel
+from qbt.grid.devices._models import kind_of
 from qbt.io import _columns as c
+
+
+def model_name(swing: SwingModel) -> str | None:
+    """The "model" of `swing_model` that made this one, or None if it has bare parameters."""
+    return swing.provenance.recipe.get("model")
 
 
 def summary(swing: SwingModel) -> dict[str, Any]:
@@ -15,10 +23,10 @@ def summary(swing: SwingModel) -> dict[str, Any]:
     if (network := swing.network) is not None:
         solved = network.case
         live = network.topology
-        convention = swing.provenance.recipe["convention"]
+        convention = swing.provenance.recipe.get("convention", "physical")
         bus = solved.bus[live.buses]
         report |= {
-            "model": swing.provenance.recipe["model"],
+            "model": model_name(swing),
             "oscillators_en": count_oscillators(network, "en", convention),
             "oscillators_sm": count_oscillators(network, "sm", convention),
             "buses": len(bus),
@@ -41,5 +49,39 @@ def summary(swing: SwingModel) -> dict[str, Any]:
         "total_inertia_s": float(swing.inertia[np.isfinite(swing.inertia)].sum()),
         "total_damping_pu": float(swing.damping.sum()),
         "coupling": swing.coupling.form,
+        "netted": [asdict(tally) for tally in swing.provenance.netted],
+        "unused": [asdict(tally) for tally in swing.provenance.unused],
     }
     return report
+
+
+def detailed_summary(detailed: SwingModel, classical: SwingModel) -> dict[str, Any]:
+    """The figures of a detailed grid, with what became of each record and each moved limit.
+
+    The `classical` model of the same files knows which valves stand at a limit, and which records
+    belong to no generator.
+    """
+    assert isinstance(detailed, DetailedModel)
+    known = {row.model for row in detailed.treatments}
+    strays = [tally for tally in classical.provenance.unused if tally.model not in known]
+    records = [asdict(row) for row in detailed.treatments]
+    records += [
+        asdict(tally) | {"how": "not used: it belongs to no unit", "as_written": False}
+        for tally in strays
+    ]
+    exciters = int(np.isfinite(detailed.set_points).sum())
+    running = {"exciter": exciters, "stabilizer": exciters, "governor": detailed.governed}
+    unused = [
+        tally
+        for tally in classical.provenance.unused
+        if tally in strays or not running.get(kind_of(tally.model) or "")
+    ]
+    return summary(detailed) | {
+        "governors": detailed.governed,
+        "governors_at_a_limit": summary(classical)["governors_at_a_limit"],
+        "unused": [asdict(tally) for tally in unused],
+        "exciters": exciters,
+        "states": len(detailed.plant.tape.rest),
+        "records": records,
+        "moved_limits": [asdict(limit) for limit in detailed.widened],
+    }

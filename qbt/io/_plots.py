@@ -27,15 +27,17 @@ def picture_format(path: PathLike) -> str:
 
 
 @contextmanager
-def figure(path: PathLike, width: float, height: float) -> Iterator[Any]:
-    """Yield a figure of this size in inches, and write it whole when the block ends."""
-    from matplotlib.figure import Figure
+def figure(path: PathLike | None, width: float, height: float) -> Iterator[Any]:
+    """Yield a figure of this size in inches. With a path, write it whole when the block ends."""
+    from qbt.io._notebook import NotebookFigure
 
-    suffix = picture_format(path)
-    drawing = Figure(figsize=(width, height), layout="constrained")
+    suffix = None if path is None else picture_format(path)
+    drawing = NotebookFigure(figsize=(width, height), layout="constrained")
     yield drawing
     for axes in drawing.axes:
         axes.spines[["top", "right"]].set_visible(False)
+    if path is None:
+        return
     with write_whole(path) as file, _filter_lock, warnings.catch_warnings():
         warnings.filterwarnings("ignore", _FONT_WARNINGS)
         drawing.savefig(file, format=suffix, dpi=_DOTS_PER_INCH)

@@ -1,14 +1,19 @@
 """The result of a run, and the measures that compare two."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qbt._checks import Array
 from qbt._errors import InputError
+from qbt.io._curves import draw_panels, output_panels
 from qbt.io._files import PathLike
 from qbt.io._tables import write_csv
 from qbt.simulation._diagnostics import Diagnostic
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +38,8 @@ class Run:
     diagnostics : tuple
         One entry for each warning that the run gave. Its ``kind`` names the finding, and its
         ``str`` is the text of the warning.
+    event : str
+        What happened to a grid, in words. It is empty for a run that has only inputs.
     """
 
     t: Array = field(repr=False)
@@ -43,6 +50,42 @@ class Run:
     frequencies: Array | None = field(default=None, repr=False)
     drift: float | None = None
     diagnostics: tuple[Diagnostic, ...] = field(default=(), repr=False)
+    event: str = field(default="", repr=False, kw_only=True)
+
+    def plot(self, path: PathLike | None = None, *, title: str | None = None) -> "Figure | None":
+        """Draw the outputs against time, with an axis for each unit.
+
+        Angles are shown in degrees, and frequencies in Hz. Of more than nine curves on one axis,
+        the six that move most are named, and the others are grey.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            The picture, whose suffix (such as .png or .pdf) chooses the format.
+        title : str, optional
+            The title. The default is the run's `event`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure or None
+            With no path, the figure, which a notebook shows. It is not registered with pyplot.
+
+        Raises
+        ------
+        QbtError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> import numpy as np, qbt
+        >>> system = qbt.lift(qbt.swing_model("case9"), outputs=["angle:2", "coi_frequency"])
+        >>> figure = system.simulate(np.linspace(0, 2, 201), [0.1]).plot()
+        >>> [axes.get_ylabel() for axes in figure.axes]
+        ['change of angle [degrees]', 'change of frequency [Hz]']
+        """
+        panels = output_panels(self.labels, self.outputs)
+        drawing = draw_panels(path, self.t, panels, self.event if title is None else title)
+        return drawing if path is None else None
 
     def to_csv(self, path: PathLike) -> None:
         """Write the times and the outputs, with one row for each sample.

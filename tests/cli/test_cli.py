@@ -9,20 +9,9 @@ from matplotlib.image import imread
 
 import qbt
 from benchmarks.examples import burgers
-from qbt.cli import main
 from tests.grids import DATA, five_bus_text
 
 MODEL = DATA / "format_1_grid.npz"
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def call(line, *more):
-        return main([*line.split(), *map(str, more)]), *capsys.readouterr()
-
-    return call
 
 
 def has_ink(path):
@@ -126,7 +115,7 @@ def test_a_long_run_is_sampled_as_densely_and_a_late_end_is_remarked(run):
 
 
 def test_raw_and_dyr_files(run, tmp_path):
-    pair = "three_area.raw --machines three_area.dyr"
+    pair = "three_area.raw --machines three_area.dyr --model en"
     status, out, err = run(f"info {pair}")
     assert status == 0 and err.count("qbt: warning") == 1
     assert re.search(r"REGCA1 +1 +220 +netted as negative load", out)
