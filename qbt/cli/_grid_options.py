@@ -55,7 +55,7 @@ class GridOptions:
     def build(self, case: "PathLike | qbt.Case") -> "qbt.SwingModel":
         """Make the swing model of a case with these options. With no --model it is "en"."""
         model = choice("--model", self.model or "en", tuple(_MODELS))
-        return qbt.swing_model(case, **vars(self) | {"model": model})
+        return qbt.swing_model(case, **vars(replace(self, model=model)))
 
     def build_as_described(self, case: "PathLike | qbt.Case") -> "qbt.SwingModel":
         """Like `build`, but with no --model take the detailed one if the DYR file describes it."""

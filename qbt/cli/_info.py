@@ -60,6 +60,7 @@ def info(
     stages = _common.Stages()
     with stages.bars, stages.stage("case, power flow and swing model"):
         swing = grid.build_as_described(case)
+        report: dict[str, Any]
         if listed:
             report = {"case": swing.name, listed: _LISTINGS[listed](swing)}
         else:

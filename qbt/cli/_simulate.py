@@ -110,7 +110,7 @@ def simulate(
         event.warn_of_late_ends(duration)
         input_labels, _ = port_labels(model)
         levels = event.levels(input_labels)
-        options = {"fault": event.fault, "clear": clear, "integrator": integrator}
+        options: dict[str, Any] = {"fault": event.fault, "clear": clear, "integrator": integrator}
         options |= _PICTURE_TOLERANCES if is_case else {}
         words = event.describe(input_labels)
         name = f"{model.grid.name}, {describe_model(model.grid)}" if is_case else Path(file).name
