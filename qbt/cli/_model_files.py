@@ -2,10 +2,15 @@
 
 import zipfile
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from enum import Enum
 from pathlib import Path
 from typing import Any
 
+from cyclopts import Parameter
+
+import qbt
+from qbt.cli._common import split
 from qbt.io.matpower._mat import read_mat
 
 #: A MATLAB file is a grid's if it or one of its structs has all the names of one of these sets:
@@ -19,6 +24,41 @@ class FileKind(Enum):
     CASE = "a grid's case"
     SYSTEM = "a system's file"
     SAVED_MODEL = "a saved model"
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class SystemOptions:
+    """How a file becomes a quadratic system.
+
+    Parameters
+    ----------
+    variables
+        Which variable of a system's file holds which matrix, as in A=-sys.K,E=mass,C=B.T.
+    ignore
+        Variables of a system's file that are no part of the system.
+    """
+
+    variables: list[str] | None = None
+    ignore: list[str] | None = None
+
+    def check(self, name: str, kind: FileKind) -> None:
+        """Refuse these flags for anything but a system's file."""
+        if kind is not FileKind.SYSTEM and self != AS_SAVED:
+            raise qbt.InputError(f"{name} is {kind.value}, which takes no --variables or --ignore")
+
+    def read(self, path: str) -> "qbt.QuadraticSystem":
+        """Read the system in a file with these options."""
+        terms: dict[str, str] = {}
+        for item in split(self.variables):
+            term, _, variable = item.partition("=")
+            if not variable or term in (*terms, "path", "ignore"):
+                raise qbt.InputError(f'--variables names each matrix once, as C=B.T, not "{item}"')
+            terms[term] = variable
+        return qbt.load_system(path, ignore=split(self.ignore), **terms)
+
+
+AS_SAVED = SystemOptions()
 
 
 def kind_of(name: str) -> FileKind:

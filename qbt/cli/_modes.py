@@ -8,7 +8,7 @@ import qbt
 from qbt.cli import _common
 from qbt.cli._common import Json
 from qbt.cli._grid_options import DEFAULT_GRID, GridOptions, describe_estimates
-from qbt.cli._model_files import FileKind, kind_of
+from qbt.cli._model_files import AS_SAVED, FileKind, SystemOptions, kind_of
 from qbt.io._plots import picture_format
 from qbt.modal._results import Modes, table_of
 
@@ -18,6 +18,7 @@ def modes(
     /,
     *,
     grid: GridOptions = DEFAULT_GRID,
+    stored: SystemOptions = AS_SAVED,
     count: int = 10,
     band: tuple[float, float] | None = None,
     csv: Path | None = None,
@@ -44,13 +45,14 @@ def modes(
     if plot:
         picture_format(plot)
     kind = kind_of(case)
+    stored.check(case, kind)
     if kind is not FileKind.CASE and grid != DEFAULT_GRID:
         raise qbt.InputError(f"{case} is {kind.value}, which takes no grid flags")
 
     stages = _common.Stages()
     with stages.bars:
         with stages.stage("reading"):
-            model = _opened(case, kind, grid)
+            model = _opened(case, kind, grid, stored)
         found = qbt.modes(model, count, band=band, progress=stages)
     if csv:
         found.to_csv(csv)
@@ -64,11 +66,11 @@ def modes(
         print(f"Machine data is {describe_estimates(model)}.")
 
 
-def _opened(case: str, kind: FileKind, grid: GridOptions) -> Any:
+def _opened(case: str, kind: FileKind, grid: GridOptions, stored: SystemOptions) -> Any:
     if kind is FileKind.SAVED_MODEL:
         return qbt.load(case)
     if kind is FileKind.SYSTEM:
-        return qbt.load_system(case)
+        return stored.read(case)
     return grid.build(case)
 
 

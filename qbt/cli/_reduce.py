@@ -13,8 +13,8 @@ from qbt.cli import _common
 from qbt.cli._common import Json
 from qbt.cli._faults import parse_fault
 from qbt.cli._grid_options import DEFAULT_GRID, GridOptions, describe_estimates
+from qbt.cli._model_files import AS_SAVED, FileKind, SystemOptions, kind_of
 from qbt.io._plots import axis_label, figure, literal, picture_format
-from qbt.io.matpower._mat import read_mat
 from qbt.reduction._methods import checked_system
 from qbt.reduction._probes import references
 
@@ -26,6 +26,7 @@ def reduce(
     /,
     *,
     grid: GridOptions = DEFAULT_GRID,
+    stored: SystemOptions = AS_SAVED,
     order: int | None = None,
     tol: float | None = None,
     method: str | None = None,
@@ -80,11 +81,13 @@ def reduce(
     stages = _common.Stages()
     with stages.bars:
         swing, ports = None, (_common.split(inputs) or None, _common.split(outputs) or None)
-        if _holds_system(case):
+        kind = kind_of(case)
+        stored.check(case, kind)
+        if kind is not FileKind.CASE:
             if any(ports) or listed or grid != DEFAULT_GRID or about != "equilibrium":
                 raise qbt.InputError(f"{case} is no grid: it takes no ports, faults or grid flags")
             with stages.stage("reading"):
-                system: Any = qbt.load_system(case)
+                system: Any = stored.read(case)
         else:
             with stages.stage("case, power flow and swing model"):
                 swing = grid.build(case)
@@ -128,17 +131,6 @@ def reduce(
         _common.print_json(report)
     else:
         _print(report, describe_estimates(swing) if swing else None)
-
-
-def _holds_system(case: str) -> bool:
-    """Whether the file has state-space matrices. Swing parameters have an A too."""
-    path = Path(case).expanduser()
-    if path.suffix.lower() != ".mat" or not path.is_file():
-        return path.suffix.lower() == ".npz"
-    variables = read_mat(path)
-    structs = [variables, *(value for value in variables.values() if isinstance(value, dict))]
-    names = {name.lower() for struct in structs for name in struct}
-    return "a" in names and not names & {"bus", "omega_r"}
 
 
 def _sizes(grid: "qbt.SwingModel") -> dict[str, int]:

@@ -32,6 +32,8 @@ def read_entries(H: Any, n: int) -> Coordinates:
     """Return the entries of H for n states, from any of the forms that `QuadraticSystem` takes."""
     if H is None or (isinstance(H, list | tuple) and not H):
         H = np.zeros((0, _FIELDS))
+    if _is_compressed(H, n):
+        return _compressed_entries(H)
     if sp.issparse(H):
         check_shape("H", H.shape, (n, n * n))
         matrix = H.tocoo()
@@ -46,6 +48,19 @@ def read_entries(H: Any, n: int) -> Coordinates:
     table = _table(array, reading)
     i, j, k = table[:, :3].astype(np.int64).T
     return i, j, k, table[:, 3]
+
+
+def _is_compressed(H: Any, n: int) -> bool:
+    """Say whether H is an array with one column for each pair of states, and not two."""
+    return n > 1 and getattr(H, "shape", None) == (n, n * (n + 1) // 2)
+
+
+def _compressed_entries(H: Any) -> Coordinates:
+    """Return the entries of an H whose columns are in opinf's order: x₀², x₁x₀, x₁², x₂x₀, …."""
+    matrix = sp.coo_array(H if sp.issparse(H) else real_array("H", H))
+    first_columns = np.arange(matrix.shape[0]).cumsum()
+    j = np.searchsorted(first_columns, matrix.col, side="right") - 1
+    return matrix.row, j, matrix.col - first_columns[j], real_array("H", matrix.data)
 
 
 def _choose_reading(H: Any, array: Array, n: int) -> _Reading:

@@ -7,6 +7,7 @@ import scipy.io
 import scipy.sparse as sp
 
 import qbt
+from qbt.cli import main
 from tests.grids import relative
 
 RNG = np.random.default_rng(4)
@@ -75,10 +76,78 @@ def test_version_7_3(tmp_path):
     assert_whole(qbt.load_system(tmp_path / "s.mat"))
 
 
-def test_unused_matrices_are_named(tmp_path):
-    path = written(tmp_path / "s.mat", TERMS | {"E": None, "M": E, "H": np.zeros((0, 0))})
-    with pytest.warns(qbt.QbtWarning, match="also has M, which"):
-        assert qbt.load_system(path).E is None
+def test_m_is_the_mass_matrix(tmp_path):
+    assert_whole(qbt.load_system(written(tmp_path / "s.mat", TERMS | {"E": None, "M": E})))
+    assert_whole(qbt.load_system(written(tmp_path / "s.mat", TERMS | {"M": E})))
+
+
+@pytest.mark.parametrize("storage", [np.array, sp.csc_array])
+def test_compressed_h(tmp_path, storage):
+    tensor = H.reshape(3, 3, 3)
+    pairs = [(j, k) for j in range(3) for k in range(j + 1)]  # the order of x[j] * x[: j + 1]
+    columns = [tensor[:, j, k] + (tensor[:, k, j] if j != k else 0) for j, k in pairs]
+    compressed = storage(np.column_stack(columns))
+    assert_whole(qbt.load_system(written(tmp_path / "s.mat", TERMS | {"H": compressed})))
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        {"M": 2 * E},
+        {"convection": A.T},
+        {"Q": 2 * H},
+        {"F": np.ones((3, 6))},
+        {"J": np.ones((2, 3))},
+        {"fv": np.ones(3)},
+        {"N3": N[0].T},
+        {"y0": 1.0},
+        {"more": {"cubic": np.ones((3, 27))}},
+    ],
+)
+def test_a_further_term_is_refused_until_it_is_ignored(tmp_path, extra):
+    path, (name,) = written(tmp_path / "s.mat", TERMS | extra), extra
+    with pytest.raises(qbt.InputError, match=f"also has {name}.*ignore"):
+        qbt.load_system(path)
+    assert_whole(qbt.load_system(path, ignore=[name]))
+
+
+def test_other_variables_of_the_systems_size_are_named(tmp_path):
+    harmless = {"hsv": np.ones(3), "S": A.T, "R": A.T, "L1": 0 * A, "t": np.arange(7)}
+    assert_whole(qbt.load_system(written(tmp_path / "s.mat", TERMS | harmless)))
+    with pytest.warns(qbt.QbtWarning, match=r"also has mesh \(3 × 2\), which"):
+        assert_whole(qbt.load_system(written(tmp_path / "s.mat", TERMS | {"mesh": B + 1})))
+
+
+def test_a_missing_matrix_lists_what_the_file_holds(tmp_path):
+    path = written(tmp_path / "s.mat", {"fem": {"stiffness": -A, "load": B}, "note": "text"})
+    listed = r"no matrix A among fem.stiffness \(3 × 3\), fem.load \(3 × 2\), note;"
+    with pytest.raises(qbt.InputError, match=listed):
+        qbt.load_system(path)
+    system = qbt.load_system(path, A="-fem.stiffness", B="fem.load", C="fem.load.T")
+    assert relative(system.A.toarray(), A) == relative(system.C, B.T) == 0
+    for terms, message in [({"A": "K"}, "no variable K among"), ({"Z": "note"}, "no term Z")]:
+        with pytest.raises(qbt.InputError, match=message):
+            qbt.load_system(path, **terms)
+
+
+def test_one_of_several_systems_is_chosen_by_its_a(tmp_path):
+    path = written(tmp_path / "s.mat", {"small": {"A": -1, "B": 1, "C": 1}, "large": TERMS})
+    with pytest.raises(qbt.InputError, match="several systems"):
+        qbt.load_system(path)
+    assert_whole(qbt.load_system(path, A="large.A"))
+
+
+def test_the_constant_of_opinf_is_not_taken_for_c(tmp_path):
+    with pytest.raises(qbt.InputError, match="no matrix C"):
+        qbt.load_system(written(tmp_path / "s.npz", {"c": X0, "A": A, "H": H, "B": B}))
+
+
+def test_the_command_never_takes_a_system_for_a_grid(tmp_path, capsys):
+    path = str(written(tmp_path / "s.mat", {"K": E, "B": B, "bus": 7, "old": A}))
+    assert main(["reduce", path]) == 1
+    assert "no matrix A among K (3 × 3)" in capsys.readouterr().err
+    assert main(["reduce", path, "--variables", "A=-K,C=B.T", "--ignore", "old"]) == 0
+    assert main(["reduce", "case9", "--variables", "C=B.T"]) == 1
 
 
 @pytest.mark.parametrize(
