@@ -105,7 +105,7 @@ def test_the_studies_and_the_command_know_no_kind_of_grid_model():
 
 def test_models_show_only_what_the_reference_lists():
     common = "A B C D E N constant input_labels output_labels rhs jacobian simulate"
-    reduced = "order error errors settings singular_values H G K V W save export_mat"
+    reduced = "order error errors error_bound settings singular_values H G K V W save export_mat"
     general = qbt.QuadraticSystem([[-1]], None, [[1]], [[1]])
     lifted = qbt.lift(qbt.swing_model("case9"))
     for model, own in [

@@ -17,6 +17,7 @@ from qbt.cli._model_files import AS_SAVED, FileKind, SystemOptions, kind_of
 from qbt.io._plots import axis_label, figure, literal, picture_format
 from qbt.reduction._methods import checked_system
 from qbt.reduction._probes import references
+from qbt.systems._reduced import describe_bound, describe_error
 
 _PLOTTED_OUTPUTS = 6
 
@@ -124,6 +125,7 @@ def reduce(
         "outputs": rom.output_labels,
         "error": rom.error,
         "errors": np.asarray(rom.errors).tolist(),
+        "error_bound": rom.error_bound,
         "probes": errors,
         "seconds": stages.seconds,
     }
@@ -168,12 +170,11 @@ def _print(report: dict[str, Any], estimates: str | None) -> None:
         ("reduced model", f"order {report['order']}, {report['reduced_states']} states"),
         ("method", f"{report['method']}, {report['form']} form"),
         ("inputs", "; ".join(report["inputs"])),
-        (
-            "error",
-            f"{max(report['errors']):.2e}  relative L2, of the worst output in its worst run",
-        ),
+        ("error", describe_error(max(report["errors"]))),
         *(("" if k else "by output", f"{e:.2e}  {label}") for k, (e, label) in enumerate(each)),
     ]
+    if report["error_bound"] is not None:
+        rows.append(("error bound", describe_bound(report["error_bound"])))
     for k, probe in enumerate(report["probes"]):
         rows.append(("" if k else "by run, pooled", f"{probe['error']:.2e}  {probe['run']}"))
     for k, (stage, seconds) in enumerate(report["seconds"].items()):
@@ -214,6 +215,9 @@ def _plot(
             axes.semilogy(index[:used], values[:used], "o", ms=4, label=label)
             axes.semilogy(index[used:], values[used:], ".", color="0.6", label="truncated")
             axes.legend(frameon=False)
-        axes.set(title="singular values (no error bound)", xlabel="index")
+        if rom.error_bound is None:
+            axes.set(title="singular values (no error bound)", xlabel="index")
+        else:
+            axes.set(title=f"singular values (error bound {rom.error_bound:.1e})", xlabel="index")
         title = f"{name} {rom.settings.get('model', '').upper()}, order {rom.order}"
         drawing.suptitle(literal(title))

@@ -48,6 +48,8 @@ class Bases:
         Runs that a model of a given order should get through without blowing up.
     variants
         Functions that make other bases, to be tried in turn if it does not.
+    error_bound
+        A function from an order to the bound on the model's error, if there is such a bound.
     """
 
     singular_values: Array
@@ -59,6 +61,7 @@ class Bases:
     settings: Mapping[str, Any] = field(default_factory=dict)
     trials: tuple[Probe, ...] = ()
     variants: tuple[Callable[[], "Bases"], ...] = ()
+    error_bound: Callable[[int], float] | None = None
 
 
 class Method(Protocol):

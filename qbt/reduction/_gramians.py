@@ -123,6 +123,7 @@ class Gramians:
     observability_terms: dict[int, Array] = field(repr=False)
     _summation: "_Summation" = field(repr=False)
     _fingerprint: Array = field(repr=False)
+    _complete: bool = field(repr=False)
 
     @functools.cached_property
     def reachability(self) -> Array:
@@ -171,6 +172,11 @@ def balanced_factors(gramians: Gramians) -> tuple[Array, Array]:
     R = gramians._summation.balanced_rows(gramians.reachability_terms)
     S = gramians._summation.balanced_rows(gramians.observability_terms)
     return R, S
+
+
+def is_complete(gramians: Gramians) -> bool:
+    """Tell whether the first terms lack nothing that a loose tolerance or `rank` has cut off."""
+    return gramians._complete
 
 
 def belong_to(gramians: Gramians, system: Reducible) -> bool:
@@ -261,6 +267,8 @@ def _compute(system: Reducible, recipe: Recipe, settings: _Settings, report: Pro
         blocks=system.layout.blocks,
         tau=settings.tau,
     )
+    most_columns = kept_columns(settings.rank, first=True) or np.inf
+    is_tight = settings.tau <= TAU and settings.first_residual <= _TIGHT_RESIDUAL
     return Gramians(
         method=recipe.name,
         alpha=settings.alpha,
@@ -271,6 +279,7 @@ def _compute(system: Reducible, recipe: Recipe, settings: _Settings, report: Pro
         observability_terms=S,
         _summation=summation,
         _fingerprint=_fingerprint(system),
+        _complete=is_tight and max(R[1].shape[1], S[1].shape[1]) < most_columns,
     )
 
 

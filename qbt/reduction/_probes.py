@@ -15,6 +15,7 @@ import numpy as np
 from qbt._checks import Array, check_shape
 from qbt._errors import InputError, SimulationError, held_warnings
 from qbt._threads import parallel_map
+from qbt.reduction._stability import default_probes
 from qbt.simulation._runs import Run
 from qbt.simulation._signals import Steps
 from qbt.systems._reduced import ReducedModel
@@ -46,7 +47,7 @@ def references(system: Reducible, probes: Any = None) -> list[Reference]:
     """The probes that move the outputs, with the full model's runs. Default ones are kept."""
 
     def default_runs() -> list[Reference]:
-        return parallel_map(functools.partial(_ridden_out, system), system.probes())
+        return parallel_map(functools.partial(_ridden_out, system), default_probes(system))
 
     if probes is None:
         runs = system.memo.get("probes", None, default_runs)

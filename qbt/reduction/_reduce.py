@@ -1,5 +1,6 @@
 """From a system to a reduced model, of a given order or of one that meets a tolerance."""
 
+import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,11 +8,12 @@ from typing import Any
 
 from qbt import _memory
 from qbt._checks import choice, integer, number
-from qbt._errors import ConvergenceError, InputError, QbtError, SimulationError, held_warnings, warn
+from qbt._errors import InputError, SimulationError, warn
 from qbt._threads import serial_blas
 from qbt.reduction import _probes
 from qbt.reduction._bases import Bases, Progress, silent
 from qbt.reduction._candidates import Projector
+from qbt.reduction._fallback import Fallback
 from qbt.reduction._gramians import Gramians
 from qbt.reduction._methods import FIRST, METHODS, checked_system, chosen_method
 from qbt.reduction._search import Candidate, search
@@ -79,7 +81,8 @@ def reduce(
     Returns
     -------
     ReducedModel
-        The model. Its ``errors`` are None unless they were measured.
+        The model. Its ``errors`` are None unless they were asked for. That of a stable linear
+        system has an ``error_bound`` too.
 
     Raises
     ------
@@ -133,7 +136,12 @@ def reduce(
         if method is None and not options and chosen != FIRST:
             found = reduction.run_with_fallback(chosen)
         else:
-            found = reduction.run(chosen, options)
+            found = reduction.run(chosen, reduction.order, **options)
+    if reduction.measure and found.model.error is None:
+        raise SimulationError(
+            f"the reduced model of order {found.model.order} blows up on a probe run",
+            advice="try another order, or a tolerance",
+        )
     for message in found.warnings:
         warn(message)
     return found.model
@@ -151,51 +159,48 @@ class _Reduction:
     measure: bool
     report: Progress
 
-    def run(self, method: str, options: dict[str, Any]) -> Candidate:
+    def run(self, method: str, order: int | None, **options: Any) -> Candidate:
         """Find the bases, project onto them, and measure the result."""
         form_name, form = _chosen_form(self.system, self.form, method)
-        if self.order is not None:
-            _require_memory(self.system, self.order, form, METHODS[method].whole)
+        if order is not None:
+            _require_memory(self.system, order, form, METHODS[method].whole)
         bases = METHODS[method].bases(self.system, self.report, **options)
         projector = Projector(self.system, bases, form)
-        if self.order is None:
+        if order is None:
             found = self._to_tolerance(projector)
             extra = {"tol": self.tol}
         else:
-            found, bases = self._to_order(projector, self.order)
+            found, bases = self._to_order(projector, order)
             extra = {}
         settings = {"method": method, "form": form_name, **bases.settings, **extra}
+        if bases.error_bound is not None and not found.unstable:
+            settings["error_bound"] = bases.error_bound(found.model.order)
         return _finished(found, bases, settings)
 
     def run_with_fallback(self, method: str) -> Candidate:
-        """Use a method that the user did not name; or the first one, if only that does well."""
-        found, flaw = self._attempt(method)
-        if isinstance(found, Candidate) and not flaw:
-            return found
-        other, other_flaw = self._attempt(FIRST)
-        if isinstance(found, Candidate) and other_flaw:
-            return found
-        if isinstance(other, QbtError):
-            raise found if isinstance(found, ConvergenceError) else other
-        other.warnings.append(
-            f'the method "{FIRST}" is used, since "{method}" fails here: {flaw}. Pass training '
-            "runs like those that you will make, or name the method"
+        """Use a method that the user did not name; or what does better, if its model is flawed."""
+        fallback = Fallback(
+            make=self.run,
+            measure=self._pooled_error,
+            order=self.order,
+            full_order=len(self.system.origin),
         )
-        return other
+        return fallback.best(method)
 
     def _to_order(self, projector: Projector, order: int) -> tuple[Candidate, Bases]:
         self.report("projection", 0, 1)
         found, bases = projector.surviving(_available_order(projector.bases, order))
         self.report("projection", 1, 1)
         if self.measure:
-            references = self._references()
+            references = self._references
             self.report("reduced model", 0, 1)
             found.errors = _probes.errors(found.model, references)
+            found.unstable = found.unstable or found.errors.pooled == math.inf
             self.report("reduced model", 1, 1)
         return found, bases
 
     def _to_tolerance(self, projector: Projector) -> Candidate:
-        references = self._references()
+        references = self._references
 
         def attempt(order: int) -> Candidate:
             return projector.candidate(order, references)
@@ -205,25 +210,21 @@ class _Reduction:
             projector.bases, attempt, self.tol, projector.form.highest, advice, self.report
         )
 
+    @functools.cached_property
     def _references(self) -> list[_probes.Reference]:
         self.report("full model", 0, 1)
         references = _probes.references(self.system, self.probes)
         self.report("full model", 1, 1)
         return references
 
-    def _attempt(self, method: str) -> tuple[Candidate | QbtError, str]:
-        """A method's result, with all its warnings held back, and what is wrong with it."""
-        with held_warnings() as messages:
+    def _pooled_error(self, found: Candidate) -> float:
+        """Measure a model unless that is done. The error is infinite if no probe can be run."""
+        if found.errors is None:
             try:
-                found = self.run(method, {})
-            except QbtError as error:
-                return error, error.cause
-        found.warnings[:0] = messages
-        if found.unstable:
-            return found, f"its model of order {found.model.order} is unstable"
-        if found.model.order < min(self.order or 0, len(self.system.origin)):
-            return found, f"it has no order above {found.model.order}"
-        return found, ""
+                found.errors = _probes.errors(found.model, self._references)
+            except (InputError, SimulationError):
+                return math.inf
+        return found.errors.pooled
 
 
 def _chosen_form(system: Reducible, name: str | None, method: str) -> tuple[str, Form]:
@@ -270,12 +271,7 @@ def _available_order(bases: Bases, order: int) -> int:
 def _finished(found: Candidate, bases: Bases, settings: dict[str, Any]) -> Candidate:
     """Put the settings, the singular values and the measured errors into the model."""
     header: dict[str, Any] = {"settings": {**found.model.settings, **settings}}
-    if found.errors is not None:
-        if found.errors.pooled == math.inf:
-            raise SimulationError(
-                f"the reduced model of order {found.model.order} blows up on a probe run",
-                advice="try another order, or a tolerance",
-            )
+    if found.errors is not None and found.errors.pooled < math.inf:
         header["error"] = found.errors.pooled
         header["errors"] = tuple(found.errors.each.tolist())
     found.model = changed(found.model, {"singular_values": bases.singular_values}, **header)

@@ -10,6 +10,7 @@ import numpy as np
 from qbt._checks import Array, frozen
 from qbt._errors import InputError
 from qbt.io._archive import write_archive, write_mat
+from qbt.io._display import TextTable
 from qbt.io._files import PathLike
 from qbt.simulation._diagnostics import Diagnostic
 from qbt.simulation._integrators import Trajectories
@@ -19,6 +20,8 @@ from qbt.systems._model import Model, core_of
 from qbt.systems._simulate import Start
 from qbt.systems._steppers import Stepper, Tolerance
 from qbt.systems._stored import Header
+
+_SHOWN_LABELS = 3  # as many as fit into a terminal's line
 
 
 class BatchSimulator(Protocol):
@@ -93,7 +96,10 @@ class ReducedModel(Model[ReducedCore]):
     """
 
     def __repr__(self) -> str:
-        return f"ReducedModel(order={self.order}, states={len(self.B)}, error={self.error})"
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
 
     @property
     def order(self) -> int:
@@ -112,13 +118,22 @@ class ReducedModel(Model[ReducedCore]):
         return None if errors is None else frozen(np.array(errors))
 
     @property
+    def error_bound(self) -> float | None:
+        """A bound on ‖y − ŷ‖ / ‖u‖ in the L2 norm, for every input and every run from rest.
+
+        It is twice the sum of the truncated Hankel singular values. Only the balanced truncation of
+        a stable linear system has one, so it is None for any other model.
+        """
+        return self.settings.get("error_bound")
+
+    @property
     def settings(self) -> Mapping[str, Any]:
         """How the model was made: its source, its method and that method's settings."""
         return MappingProxyType(self._core.header.settings)
 
     @property
     def singular_values(self) -> Array:
-        """The values by which the basis was ranked. They are no error bound."""
+        """The values by which the basis was ranked. Only `error_bound` bounds the error."""
         return self._core.arrays["singular_values"]
 
     @property
@@ -187,6 +202,25 @@ class ReducedModel(Model[ReducedCore]):
         """
         write_mat(path, self._for_matlab())
 
+    def _table(self) -> TextTable:
+        settings = self.settings
+        source = [str(settings[key]) for key in ("case", "model") if key in settings]
+        rows = [("size", f"order {self.order}, {len(self.B)} states")]
+        if "method" in settings:
+            rows.append(("method", f"{settings['method']}, {settings.get('form')} form"))
+        rows.append(("inputs", _abridged(self.input_labels)))
+        rows.append(("outputs", _abridged(self.output_labels)))
+        if (errors := self.errors) is None:
+            rows.append(("error", "not measured; pass measure=True to reduce"))
+        else:
+            rows.append(("error", describe_error(errors.max())))
+            if len(errors) > 1:
+                rows.append(("worst output", self.output_labels[errors.argmax()]))
+        if self.error_bound is not None:
+            rows.append(("error bound", describe_bound(self.error_bound)))
+        title = f"Reduced model of {', '.join(source)}" if source else "Reduced model"
+        return TextTable(title=title, rows=rows)
+
     def _for_matlab(self) -> dict[str, Any]:
         equations = self._core.equations
         content = {name: getattr(self, name) for name in "ABCDVW"}
@@ -199,6 +233,22 @@ class ReducedModel(Model[ReducedCore]):
         content["input_labels"] = np.array(self.input_labels, dtype=object)
         content["output_labels"] = np.array(self.output_labels, dtype=object)
         return content | self._core.nonlinear_arrays()
+
+
+def describe_error(worst: float) -> str:
+    """The largest of a model's `errors`, with what it means."""
+    return f"{worst:.2e}  relative L2, of the worst output in its worst run"
+
+
+def describe_bound(bound: float) -> str:
+    """A model's `error_bound`, with what it means."""
+    return f"{bound:.2e}  times the L2 norm of the input, for any input"
+
+
+def _abridged(labels: tuple[str, ...]) -> str:
+    shown = "; ".join(labels[:_SHOWN_LABELS])
+    hidden = len(labels) - _SHOWN_LABELS
+    return f"{shown}; and {hidden:,} more" if hidden > 0 else shown
 
 
 def changed(model: ReducedModel, arrays: Mapping[str, Array], **header: Any) -> ReducedModel:

@@ -109,7 +109,7 @@ def test_the_default_shift(n):
 
     assert qbt.gramians(system(-0.01)).alpha == 0
     with pytest.warns(qbt.QbtWarning, match="imaginary axis"):
-        assert qbt.gramians(system(0)).alpha == 0.5
+        assert qbt.gramians(system(0)).alpha == pytest.approx(2 / 5)  # The probes last 5 s.
     with pytest.raises(qbt.StabilityError, match="alpha must be positive"):
         qbt.gramians(system(0), alpha=0)
     with pytest.raises(qbt.StabilityError, match=r"eigenvalue \+2, .* are 0"):

@@ -7,6 +7,7 @@ from typing import Any
 from qbt._checks import Array
 from qbt._errors import InputError
 from qbt.reduction._bases import Bases, Progress, balance
+from qbt.reduction._error_bound import error_bounds
 from qbt.reduction._gramians import Gramians, balanced_factors, belong_to, series
 from qbt.systems._system import Reducible
 
@@ -60,7 +61,8 @@ class Balanced:
         settings = {"terms": gramians.terms, "alpha": gramians.alpha, **bases.settings}
         if gramians.bandwidth is not None:
             settings["bandwidth"] = gramians.bandwidth
-        return replace(bases, settings=settings)
+        bound = error_bounds(system, gramians, bases.singular_values)
+        return replace(bases, settings=settings, error_bound=bound)
 
     def _check_given(
         self, gramians: Gramians, system: Reducible, other_options: Mapping[str, Any]
