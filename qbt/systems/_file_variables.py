@@ -215,7 +215,7 @@ def is_text(value: Any) -> bool:
 
 def _flattened(content: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Put the fields of each struct in its place. Version 7.3 stores a sparse matrix like one."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in content.items():
         if isinstance(value, dict) and not value.keys() & {"jc", "indptr", "row"}:
             flat |= _flattened(value, f"{prefix}{name}.")
