@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from qbt._checks import Array, integer, number
 from qbt._errors import InputError
 from qbt._guest import host_left_alone
+from qbt.interop._outputs import QuadraticOutput
 from qbt.interop._parts import as_it_is_now, matrix_of, start_of
 from qbt.linalg._pymor import ShiftedOperator
 from qbt.linalg._state_matrix import StateMatrix
@@ -93,17 +94,23 @@ class QuadraticOperator(Operator):
 
 
 class _StateOperator(QuadraticOperator):
-    """−(A x + H(x⊗x) + Σ Nₖ x uₖ), which is what pyMOR puts beside E x′."""
+    """−(A x + H(x⊗x) + Σ Nₖ x uₖ + G(u⊗u)), which is what pyMOR puts beside E x′."""
 
     def __init__(self, model: Model, solver: Any = None, name: str | None = None) -> None:
         super().__init__(model, solver, name)
-        self.parameters_own = {"input": model.B.shape[1]} if model.N else {}
+        self._reads_input = bool(model.N) or core_of(model).equations.quadratic_input is not None
+        self.parameters_own = {"input": model.B.shape[1]} if self._reads_input else {}
 
     def _input(self, mu: Any) -> Array:
-        return np.asarray(mu["input"]) if self.model.N else np.zeros(self.model.B.shape[1])
+        return np.asarray(mu["input"]) if self._reads_input else np.zeros(self.model.B.shape[1])
 
     def _value(self, x: Array, mu: Any) -> Array:
-        return -core_of(self.model).equations.state_terms(x, self._input(mu))
+        equations = core_of(self.model).equations
+        u = self._input(mu)
+        total = equations.state_terms(x, u)
+        if equations.quadratic_input is not None:
+            total = total + equations.quadratic_input @ u @ u
+        return -total
 
     def _jacobian(self, x: Array, mu: Any) -> Any:
         return -core_of(self.model).equations.jacobian(x, self._input(mu))
@@ -154,6 +161,8 @@ def to_pymor(
         output += ConstantOperator(output.range.from_numpy(offset[:, None].copy()), space)
     if model.D.any():
         output += _feedthrough(model, space)
+    if core_of(model).equations.quadratic_output is not None:
+        output += QuadraticOutput(core_of(model).equations)
     constant = VectorOperator(space.from_numpy(model.constant[:, None].copy()))
     return InstationaryModel(
         number("T", T),

@@ -13,10 +13,10 @@ import scipy.sparse as sp
 from qbt._checks import Array, frozen
 from qbt._errors import InputError
 from qbt._guest import host_left_alone
+from qbt.interop._outputs import without_quadratic_term
 from qbt.systems._equations import Equations
 from qbt.systems._model import Model, core_of
-from qbt.systems._quadratic import QuadraticSystem
-from qbt.systems._sparse_system import SparseSystem
+from qbt.systems._quadratic import QuadraticSystem, quadratic_core
 from qbt.systems._system import System
 
 with host_left_alone():
@@ -50,12 +50,14 @@ class _Parts:
     D: Array
     offset: Array
     start: Array
+    has_quadratic_output: bool
+    """Whether y still has the original's K(z⊗z) too."""
 
 
 def as_it_is_now(fom: Any, original: Model) -> Model:
     """The qbt model for a pyMOR model whose state operator is that of `original`."""
     equations = core_of(original).equations
-    parts = _read_parts(fom, inputs=fom.dim_input or equations.input_count)
+    parts = _read_parts(fom, equations)
     changed = _changed_parts(parts, equations)
     if not changed:
         return original
@@ -91,9 +93,11 @@ def matrix_of(name: str, operator: Any) -> sp.csr_array:
         ) from None
 
 
-def _read_parts(fom: Any, inputs: int) -> _Parts:
+def _read_parts(fom: Any, equations: Equations) -> _Parts:
+    inputs = fom.dim_input or equations.input_count
+    functional, has_quadratic_output = without_quadratic_term(fom.output_functional, equations)
     rhs = _affine("rhs", fom.rhs, inputs)
-    output = _affine("output_functional", fom.output_functional, inputs)
+    output = _affine("output_functional", functional, inputs)
     if not fom.dim_output:
         raise InputError("the model has no output_functional, so there is nothing to preserve")
     return _Parts(
@@ -104,6 +108,7 @@ def _read_parts(fom: Any, inputs: int) -> _Parts:
         D=output.on_input,
         offset=output.constant,
         start=start_of(fom),
+        has_quadratic_output=has_quadratic_output,
     )
 
 
@@ -157,10 +162,11 @@ def _changed_parts(parts: _Parts, equations: Equations) -> list[str]:
         return all(np.array_equal(getattr(parts, n), getattr(equations, n)) for n in names)
 
     mass = sp.eye_array(len(parts.start)) if equations.E is None else sp.csr_array(equations.E)
+    same_curvature = parts.has_quadratic_output == (equations.quadratic_output is not None)
     is_kept = {
         "mass": not (parts.E - mass).count_nonzero(),
         "rhs": same("B", "constant"),
-        "output_functional": same("C", "D", "offset"),
+        "output_functional": same("C", "D", "offset") and same_curvature,
         "initial_data": not parts.start.any(),
     }
     return [name for name, kept in is_kept.items() if not kept]
@@ -171,6 +177,7 @@ def _rebuilt(original: QuadraticSystem, parts: _Parts) -> QuadraticSystem:
     old = core_of(original).equations
     has_same_inputs = np.array_equal(parts.B, old.B)
     has_same_outputs = np.array_equal(parts.C, old.C)
+    K: Any = old.quadratic_output if parts.has_quadratic_output else None
     system = QuadraticSystem(
         original.A,
         original.hessian,
@@ -179,6 +186,7 @@ def _rebuilt(original: QuadraticSystem, parts: _Parts) -> QuadraticSystem:
         original.N or None,
         E=parts.E,
         D=parts.D,
+        K=K,
         x0=parts.start,
         input_labels=old.input_labels if has_same_inputs else None,
         output_labels=old.output_labels if has_same_outputs else None,
@@ -191,5 +199,5 @@ def _rebuilt(original: QuadraticSystem, parts: _Parts) -> QuadraticSystem:
         offset=new.offset + parts.offset,
         origin=new.origin + old.origin,
     )
-    System.__init__(system, SparseSystem(shifted, system.hessian))
+    System.__init__(system, quadratic_core(shifted, system.hessian))
     return system

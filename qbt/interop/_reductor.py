@@ -2,10 +2,16 @@
 
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qbt._checks import check_shape, columns
 from qbt._errors import InputError
 from qbt.interop._models import InstationaryModel, LTIModel, NumpyVectorSpace, from_pymor, to_pymor
 from qbt.reduction._methods import checked_system
 from qbt.reduction._reduce import reduce
+from qbt.systems._model import core_of
+from qbt.systems._recovery import Recovery
 from qbt.systems._reduced import ReducedModel
 from qbt.systems._system import System
 
@@ -64,13 +70,15 @@ class QuadraticBTReductor:
         reduced = to_pymor(rom, self.fom.T, time_stepper=self.fom.time_stepper)
         return reduced.with_(num_values=self.fom.num_values)
 
-    def reconstruct(self, u: Any) -> Any:
+    def reconstruct(self, u: Any, inputs: ArrayLike | None = None) -> Any:
         """Map reduced states back to the full model.
 
         Parameters
         ----------
         u : pymor.vectorarrays.interface.VectorArray
             States of the reduced model.
+        inputs : array_like of shape (m,) or (m, len(u)), optional
+            The inputs at those states, if ``fom`` has algebraic states that depend on them.
 
         Returns
         -------
@@ -80,9 +88,25 @@ class QuadraticBTReductor:
         Raises
         ------
         InputError
-            If `reduce` has not been called.
+            If `reduce` has not been called, or the inputs are needed and missing.
         """
-        if self.V is None:
+        if self.rom is None:
             raise InputError("call reduce before reconstruct")
         # The reduced state is measured from the start, which `with_` may have moved from zero.
-        return self.V.lincomb(u.to_numpy()) + self.fom.initial_data.as_range_array()
+        states = self.V.lincomb(u.to_numpy()) + self.fom.initial_data.as_range_array()
+        core = core_of(self.rom)
+        recovery = Recovery.stored(core.arrays)
+        if recovery is None:
+            return states
+
+        m = core.equations.input_count
+        if inputs is None and recovery.reads_inputs(self.rom.order):
+            raise InputError("the algebraic states depend on the inputs: pass those as inputs")
+        U = columns("inputs", np.zeros(m) if inputs is None else inputs, m)
+        if U.shape[1] != 1:
+            check_shape("inputs", U.shape, (m, len(u)))
+        start = core.equations.origin - core_of(self.fom.operator.model).equations.origin
+        X = u.to_numpy()
+        whole = self.rom.V @ X + start[:, None]
+        whole[recovery.rows] += recovery(X, np.broadcast_to(U, (m, len(u))))
+        return states.space.from_numpy(whole)

@@ -9,8 +9,13 @@ from qbt.linalg._pencil import Pencil
 from qbt.linalg._state_matrix import Solve, StateMatrix
 from qbt.linalg._stored_matrix import sketch_spectrum
 
-#: The doubles for each entry of complex factors: its two parts, its index, and some slack.
-_DOUBLES_PER_ENTRY = 3.0
+#: The doubles of complex factors of A − σE for each entry in those of S. An entry has two parts and
+#: an index, and a flow has half as many again, since A couples the directions and M does not.
+_DOUBLES_PER_ENTRY = 3.5
+#: The factors of a saddle point are large, so ADI holds only as many as fit in these doubles
+#: (1.6 GB). With fewer than four, it would need many times the solves.
+_FACTOR_BUDGET = 2e8
+_FEWEST_FACTORIZATIONS = 4
 
 
 class PencilStateMatrix(StateMatrix):
@@ -25,6 +30,8 @@ class PencilStateMatrix(StateMatrix):
         #: The right-hand side of S for each differential state.
         self.drive = sp.csr_array(sp.diags_array(pencil.weights) @ pencil.A[:, pencil.differential])
         self._of_rates = pencil.elimination_matrix(pencil.A)[:, pencil.differential]
+        affordable = int(_FACTOR_BUDGET / self.factor_doubles())
+        self.most_factorizations = max(affordable, _FEWEST_FACTORIZATIONS)
 
     def real_product(self, X: Array, transpose: bool) -> Array:
         pencil = self._pencil

@@ -91,7 +91,7 @@ def plan(A: StateMatrix, alpha: float) -> tuple[Array, float]:
         if A.is_small:
             chosen = _greedy_sequence(points, log_contractions, alpha)
         else:
-            chosen = _short_cycle(points, log_contractions, alpha)
+            chosen = _short_cycle(points, log_contractions, alpha, _cycle_length(A))
         return candidates[chosen], float(log_contractions[chosen].mean(axis=0).max())
 
     return A.memo.get("plan", alpha, choose)
@@ -99,8 +99,12 @@ def plan(A: StateMatrix, alpha: float) -> tuple[Array, float]:
 
 def doubles(A: StateMatrix) -> float:
     """Return the most memory that all factorizations take, as a number of float64 values."""
-    count = _SMALL_SYSTEM_SHIFTS if A.is_small else _LARGE_SYSTEM_SHIFTS
+    count = _SMALL_SYSTEM_SHIFTS if A.is_small else _cycle_length(A)
     return count * A.factor_doubles()
+
+
+def _cycle_length(A: StateMatrix) -> int:
+    return min(_LARGE_SYSTEM_SHIFTS, A.most_factorizations or _LARGE_SYSTEM_SHIFTS)
 
 
 def _covering_points(spectrum: Array, alpha: float) -> Array:
@@ -155,14 +159,14 @@ def _greedy_sequence(points: Array, log_contractions: Array, alpha: float) -> li
     return chosen
 
 
-def _short_cycle(points: Array, log_contractions: Array, alpha: float) -> list[int]:
+def _short_cycle(points: Array, log_contractions: Array, alpha: float, length: int) -> list[int]:
     """Pick a few candidates whose cycle contracts the worst point most: add, and then exchange."""
     fixed = []
     in_chain = abs(points + alpha) < _CHAIN_RADIUS * alpha
     if in_chain.any():
         fixed.append(int(np.argmin(log_contractions[:, in_chain].max(axis=1))))
 
-    count = _LARGE_SYSTEM_SHIFTS - len(fixed)
+    count = length - len(fixed)
     work = np.empty_like(log_contractions)
     chosen: list[int] = []
     for _ in range(count):

@@ -32,9 +32,12 @@ class StateMatrix(LinearOperator, ABC):
     factors_are_arrays : bool
         Whether factorizations are plain arrays, which any thread may make. SuperLU's own
         objects are freed only on the thread that made them.
+    most_factorizations : int or None
+        How many factorizations ADI may hold at once, if they are too large for its usual number.
     """
 
     factors_are_arrays = False
+    most_factorizations: int | None = None
 
     def __init__(self, size: int) -> None:
         super().__init__(np.float64, (size, size))

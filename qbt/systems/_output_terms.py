@@ -68,6 +68,8 @@ def read_output_term(K: Any, *, outputs: int, states: int, inputs: int) -> Store
     """The symmetric part of a user's K, or None if it is zero."""
     if K is None or (isinstance(K, list | tuple) and not K):
         return None
+    if isinstance(K, StoredOutputTerm):  # that of another system, as when pyMOR has changed one
+        return K
     i, j, k, values = _entries(K, outputs, sizes=(states, states + inputs))
     if not values.any():
         return None

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from qbt._checks import Array, frozen, real_array
 from qbt._errors import InputError
+from qbt.linalg._mass import SingularMass
 from qbt.linalg._pencil import Pencil
 from qbt.systems import _arguments
 from qbt.systems._descriptor import descriptor_system
@@ -131,21 +132,33 @@ class QuadraticSystem(System[Reducible]):
             feedthrough=feedthrough,
             quadratic_output=output_term,
         )
-        hessian = quadratic.hessian
-        if pencil is None:
-            super().__init__(SparseSystem(equations, hessian))
-        else:
-            super().__init__(descriptor_system(equations, hessian, pencil, is_quadratic=True))
+        super().__init__(quadratic_core(equations, quadratic.hessian, pencil))
 
     def __repr__(self) -> str:
         n, m = self.B.shape
         return f"QuadraticSystem(states={n}, inputs={m}, outputs={len(self.C)})"
 
 
-def _consistent_start(pencil: Pencil, x0: Array, constant: Array) -> tuple[Array, Array]:
-    """The start with the multipliers that its other states call for, and the constant term then."""
+def quadratic_core(
+    equations: Equations, hessian: Hessian, pencil: Pencil | None = None
+) -> Reducible:
+    """The core for these equations. A `pencil` saves finding the structure of a singular E anew."""
+    if not isinstance(equations.mass, SingularMass):
+        return SparseSystem(equations, hessian)
+    if pencil is None:
+        pencil = Pencil(equations.E, equations.A)
+        _require_consistency(pencil, equations.origin, equations.constant)
+    return descriptor_system(equations, hessian, pencil, is_quadratic=True)
+
+
+def _require_consistency(pencil: Pencil, x0: Array, constant: Array) -> None:
     if broken := broken_equation(pencil, constant, abs(x0)):
         raise InputError(f"x0 breaks {broken}", advice="a start must keep the algebraic equations")
+
+
+def _consistent_start(pencil: Pencil, x0: Array, constant: Array) -> tuple[Array, Array]:
+    """The start with the multipliers that its other states call for, and the constant term then."""
+    _require_consistency(pencil, x0, constant)
     constant = constant.copy()
     constant[pencil.dropped] = 0
     change = np.zeros(len(x0))

@@ -30,6 +30,14 @@ class Recovery:
             return None
         return cls(arrays["algebraic"].astype(np.int64), arrays["V_inputs"], arrays.get("V_pairs"))
 
+    def reads_inputs(self, states: int) -> bool:
+        """Whether the algebraic states of a model with so many states depend on its inputs."""
+        if self.of_pairs is not None:
+            _, k = np.triu_indices(states + self.of_inputs.shape[1])
+            if self.of_pairs[:, k >= states].any():
+                return True
+        return bool(self.of_inputs.any())
+
     def __call__(self, X: Array, U: Array) -> Array:
         """That part for reduced states X and inputs U, with a column for each time."""
         total = self.of_inputs @ U
