@@ -167,7 +167,7 @@ class LiftedDetailed:
 
     def observed(self) -> Array:
         """The outputs, weighed so that each has a response of the same size."""
-        return self.memo.get("observed", None, self._weighed_outputs)
+        return self._weighed_outputs
 
     def kept(self) -> tuple[Array, Array]:
         empty = np.zeros((len(self.origin), 0))
@@ -220,6 +220,7 @@ class LiftedDetailed:
         sizes = np.full(len(power), _REFERENCE_STEP)
         return np.divide(self._step_of_power(), power, out=sizes, where=power > 0)
 
+    @functools.cached_property
     def _weighed_outputs(self) -> Array:
         C, plant = self.taylor.C, self.grid.plant
         if self.stepped_buses:  # a frequency response may be asked for
