@@ -100,13 +100,14 @@ class FactoredHessian(BuiltInHessian):
 class FactoredOutputTerm:
     """The part of a `FactoredTerm` that gives the outputs. It meets `OutputTerm`.
 
-    Its methods take a z that may leave out the last inputs.
+    Its outputs are the combinations of the term's in the columns of `weights`. Its methods take a
+    z that may leave out the last inputs.
     """
 
-    def __init__(self, term: FactoredTerm, size: int, inputs: int, outputs: int) -> None:
+    def __init__(self, term: FactoredTerm, size: int, inputs: int, weights: Array) -> None:
         self._term = term
         self._length = size + inputs
-        self._outputs = np.eye(size + outputs, outputs, -size)
+        self._outputs = np.pad(weights, ((size, 0), (0, 0)))
 
     def value(self, Z: Array) -> Array:
         left, right = self._term.factors(self._whole(Z))

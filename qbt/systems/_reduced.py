@@ -149,16 +149,16 @@ class ReducedModel(Model[ReducedCore]):
     @property
     def G(self) -> Array | None:
         """The term G(u⊗u) of the state equation, of shape (n, m²), or None if there is none."""
-        return self._flattened("G")
+        G = self._core.equations.quadratic_input
+        return None if G is None else G.reshape(len(G), -1)
 
     @property
     def K(self) -> Array | None:
         """The outputs' symmetric term K(z⊗z), of shape (p, (n + m)²), or None if there is none."""
-        return self._flattened("K")
-
-    def _flattened(self, name: str) -> Array | None:
-        array = self._core.arrays.get(name)
-        return None if array is None else array.reshape(len(array), -1)
+        term = self._core.equations.quadratic_output
+        if term is None:
+            return None
+        return frozen(term.project(np.eye(sum(self.B.shape))).reshape(len(self.C), -1))
 
     @property
     def V(self) -> Array:

@@ -39,6 +39,7 @@ class Defaults:
     method: str = "balanced"
     alpha: float | None = None  # given if A has eigenvalues at zero by its structure
     residuals: tuple[float, float] | None = None  # of the first Gramian term, and of the others
+    terms: int = 3  # of the Gramians' series, in a reduction
 
 
 class Reducible(Protocol):

@@ -28,14 +28,18 @@ _DIFFERENCE = 1e-7  # The step of a Jacobian by differences: about the root of t
 
 
 class DetailedDynamics:
-    """The dynamics of a full detailed grid. It meets `GridModel`."""
+    """The dynamics of a full detailed grid. It meets `GridModel`.
+
+    `states` is the size of its state matrix, which may leave the frames out.
+    """
 
     trust = None
     about_equilibrium = True
 
-    def __init__(self, plant: Plant, drive: Drive) -> None:
+    def __init__(self, plant: Plant, drive: Drive, states: int) -> None:
         self.plant = plant
         self.drive = drive
+        self._states = states
         self.fleet = plant.fleet
         self.input_count = drive.count
         self._memo = Memo()
@@ -55,6 +59,12 @@ class DetailedDynamics:
 
     def is_lightly_damped(self) -> bool:
         return True  # the modes of real machines have a damping of a few per cent
+
+    def speed_rows(self) -> sp.csr_array:
+        return sp.eye_array(self.plant.machines, self._states, k=self.plant.machines, format="csr")
+
+    def speed_columns(self) -> sp.csc_array:
+        return self.speed_rows().T
 
     def _static_solve(self) -> Solve:
         return self._memo.get("static", None, lambda: free_state_matrix(self.plant).factorize(LEAK))

@@ -19,6 +19,8 @@ from qbt.grid.detailed._simulator import DetailedSimulator, rotor_rows
 from qbt.grid.detailed._taylor import BilinearTerm, TaylorModel
 from qbt.grid.network._faults import Fault, on_base
 from qbt.io import _columns as c
+from qbt.linalg._compression import TAU
+from qbt.linalg._lyapunov import Lyapunov, automatic_solver
 from qbt.linalg._state_matrix import StateMatrix
 from qbt.simulation._diagnostics import includes
 from qbt.simulation._runs import Run
@@ -34,11 +36,16 @@ from qbt.systems._system import Defaults, Form, Probe, project_whole
 #: The probes, as docs/method.md states them: their times, and the groups of inputs that they move.
 _PROBE_TIMES = np.linspace(0, 10, 251)
 _PROBE_GROUPS = 3
+_TRAINING_TIMES = np.linspace(0, 10, 81)
 #: A step of power is this share of the total load, and one of a voltage reference this per unit.
 _LOAD_SHARE, _REFERENCE_STEP = 0.003, 0.01
 _PULSE_SECONDS = 0.5
 #: The tolerances of the probes. Their error is a hundredth of the best that a Taylor model reaches.
 _PROBE_TOLERANCES = {"rtol": 1e-5, "atol": 1e-8}
+
+#: The shift and the residual of the Lyapunov equations. One term of the Gramians is enough.
+#: benchmarks/constants/detailed.py measures the error for other choices.
+_ALPHA, _RESIDUAL = 0.2, 1e-4
 
 #: The outputs are weighed by their response at these complex frequencies: a slow one, and a swing.
 _WEIGHING = 0.3 + 0j, 0.3 + 5j
@@ -57,7 +64,7 @@ class LiftedDetailed:
     load at each bus at which a listed fault steps one. `project` makes the reduced models.
     """
 
-    defaults: Defaults = Defaults(alpha=0.3, residuals=(1e-4, 1e-2))
+    defaults: Defaults = Defaults(alpha=_ALPHA, residuals=(_RESIDUAL, 1e-2), terms=1)
     forms: Mapping[str, Form] = {"quadratic": Form(project_whole, highest=160)}
 
     def __init__(
@@ -73,17 +80,19 @@ class LiftedDetailed:
         self.grid = grid
         self.inputs = detailed_inputs(grid, inputs)
         self.outputs = detailed_outputs(grid, outputs)
-        self.dynamics = DetailedDynamics(plant, self.inputs.drive)
+
+        # The frames are states only if an output needs them: they drift for ever after a step.
+        self._rotor_rows = rotor_rows(plant, self.outputs, None)
+        frames = plant.fleet.islands if self._rotor_rows[:, plant.frames].nnz else 0
+        self.origin: Array = np.append(plant.tape.rest, np.zeros(frames))
+
+        self.dynamics = DetailedDynamics(plant, self.inputs.drive, len(self.origin))
         listed = faults if isinstance(faults, Iterable) else [faults]
         self.faults = tuple({on_base(f, plant.fleet.base_mva): f for f in listed}.values())
         for fault in self.faults:
             self.dynamics.scenario(fault)  # refuses a fault that does not fit the grid
         self.stepped_buses = sorted({fault.load[0] for fault in self.faults if fault.load})
 
-        # The frames are states only if an output needs them: they drift for ever after a step.
-        self._rotor_rows = rotor_rows(plant, self.outputs, None)
-        frames = plant.fleet.islands if self._rotor_rows[:, plant.frames].nnz else 0
-        self.origin: Array = np.append(plant.tape.rest, np.zeros(frames))
         self.layout = Layout({"x": len(self.origin)}, "x")
         self.memo = Memo()
         self.state_rows: Array | slice = slice(None)
@@ -129,10 +138,9 @@ class LiftedDetailed:
 
     @functools.cached_property
     def quadratic_output(self) -> OutputTerm | None:
-        if len(self.outputs.rotor_outputs) == len(self.outputs.labels):
-            return None
-        size, inputs = self.taylor.B.shape
-        return FactoredOutputTerm(self.taylor.term, size, inputs, len(self.outputs.labels))
+        """The outputs' quadratic terms, with the weights that `observed` gives them."""
+        weights = self._weights
+        return self._output_term(np.eye(len(self.outputs.labels), len(weights)) * weights)
 
     @functools.cached_property
     def equations(self) -> Equations:
@@ -153,7 +161,7 @@ class LiftedDetailed:
             output_labels=self.outputs.labels,
             feedthrough=frozen(taylor.D[:, own].copy()),
             quadratic_input=by_inputs.reshape(size, own.stop, own.stop),
-            quadratic_output=self.quadratic_output,
+            quadratic_output=self._output_term(np.eye(len(taylor.C))),
         )
 
     def forcing(self, apart: bool = False) -> Array:
@@ -167,23 +175,35 @@ class LiftedDetailed:
 
     def observed(self) -> Array:
         """The outputs, weighed so that each has a response of the same size."""
-        return self._weighed_outputs
+        return self._watched.T * self._weights
 
     def kept(self) -> tuple[Array, Array]:
-        empty = np.zeros((len(self.origin), 0))
-        return empty, empty
+        """The frames, if they are states, so that a lasting drift is summed exactly."""
+        first = self.grid.plant.frames.start
+        frames = np.eye(len(self.origin), len(self.origin) - first, -first)
+        return frames, frames
 
     def project(self, V: Array, W: Array) -> ReducedModel:
         return self._project(self, V, W)
 
     def galerkin(self, V: Array) -> Array:
-        return V
+        """Test in the inner product Q of (A − αI)ᵀQ + Q(A − αI) + VVᵀ = 0.
+
+        In the plain one, the controls' high gains make most projections unstable. In this one, no
+        mode of the projection grows faster than α.
+        """
+        solver = automatic_solver(self.linear, _ALPHA, _RESIDUAL)
+        lyapunov = Lyapunov(self.linear, _ALPHA, solver, TAU, self.layout.blocks)
+        factor, _ = lyapunov.solve(V, transpose=True, tol=_RESIDUAL, rank=4 * V.shape[1])
+        weighted = factor @ (factor.T @ V)
+        return weighted @ np.linalg.inv(V.T @ weighted)
 
     def training(self) -> list[Probe]:
-        return []
+        """The probes, at times that give the adjoint's steps the length of one factorization."""
+        return [probe | {"t": _TRAINING_TIMES.copy()} for probe in self.probes()]
 
     def probes(self) -> list[Probe]:
-        """A step up and a pulse down on a few groups of inputs, and each listed step of load."""
+        """A step and a pulse on a few groups of inputs, and each listed step of load."""
         common = {"t": _PROBE_TIMES.copy(), **_PROBE_TOLERANCES}
         sizes = self._probe_sizes()
         group_of_input = np.arange(len(sizes)) % _PROBE_GROUPS
@@ -220,16 +240,27 @@ class LiftedDetailed:
         sizes = np.full(len(power), _REFERENCE_STEP)
         return np.divide(self._step_of_power(), power, out=sizes, where=power > 0)
 
+    def _output_term(self, weights: Array) -> OutputTerm | None:
+        if len(self.outputs.rotor_outputs) == len(self.outputs.labels):
+            return None
+        size, inputs = self.taylor.B.shape
+        return FactoredOutputTerm(self.taylor.term, size, inputs, weights)
+
     @functools.cached_property
-    def _weighed_outputs(self) -> Array:
+    def _watched(self) -> Array:
+        """C, and the islands' frequencies if a frequency response may be asked for."""
         C, plant = self.taylor.C, self.grid.plant
-        if self.stepped_buses:  # a frequency response may be asked for
-            centres = np.zeros((plant.fleet.islands, C.shape[1]))
-            centres[:, plant.speeds] = plant.fleet.centres()
-            C = np.vstack([C, centres])
-        responses = [C @ self.linear.factorize(s)(self.forcing(), False) for s in _WEIGHING]
-        sizes = np.linalg.norm(np.hstack(responses), axis=1)
-        return C.T / np.maximum(sizes, 1e-6 * sizes.max() or 1.0)
+        if not self.stepped_buses:
+            return C
+        centres = np.zeros((plant.fleet.islands, C.shape[1]))
+        centres[:, plant.speeds] = plant.fleet.centres()
+        return np.vstack([C, centres])
+
+    @functools.cached_property
+    def _weights(self) -> Array:
+        responses = [self.linear.factorize(s)(self.forcing(), False) for s in _WEIGHING]
+        sizes = np.linalg.norm(self._watched @ np.hstack(responses), axis=1)
+        return 1 / np.maximum(sizes, 1e-6 * sizes.max() or 1.0)
 
 
 def beyond_taylor_model(fault: Fault) -> InputError:

@@ -129,6 +129,13 @@ class ReducedDetailedDynamics:
     def is_lightly_damped(self) -> bool:
         return False
 
+    def speed_rows(self) -> Array:
+        return self.trust.speeds
+
+    def speed_columns(self) -> Array:
+        machines = len(self.fleet.bus)
+        return self.arrays["W"][machines : 2 * machines].T
+
     def with_inputs(self, T: Array) -> DenseModel:
         """The model whose input v stands for the stored inputs T v."""
         arrays = self.arrays

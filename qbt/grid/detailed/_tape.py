@@ -11,7 +11,7 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt.grid.detailed._units import CONTROL_SIGNALS, Group, RestingUnits
-from qbt.grid.devices._graph import Op, Signal, in_order
+from qbt.grid.devices._graph import Node, Op, in_order
 from qbt.grid.devices._tracing import OUTPUT
 
 #: The signals that come from outside the devices. Each has a slot for every machine.
@@ -152,7 +152,7 @@ class _Emitter:
             parts.append(np.column_stack([rank, self.group.machines, *slots]))
         self.state_table = np.vstack(parts)
 
-    def _slot(self, node: Signal) -> int:
+    def _slot(self, node: Node) -> int:
         """The first slot of a node's values."""
         if node not in self._slots:
             if node.is_constant:
@@ -174,10 +174,10 @@ class _Emitter:
         self._writer.gathered_count += len(slots)
         return self._instruction(Op.VARIABLE, [self._writer.gathered_count - len(slots)])
 
-    def _fused(self, node: Signal) -> tuple[Op, tuple[Signal, ...]]:
+    def _fused(self, node: Node) -> tuple[Op, tuple[Node, ...]]:
         """Join two operations if nothing else needs the first one's result."""
 
-        def is_only(arg: Signal, op: Op) -> bool:
+        def is_only(arg: Node, op: Op) -> bool:
             return arg.op is op and self._uses[arg] == 1
 
         if len(node.args) == 2:

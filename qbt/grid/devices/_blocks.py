@@ -1,6 +1,6 @@
 """The blocks that device models are made of. A model's function reads like its block diagram."""
 
-from qbt.grid.devices._graph import Op, Signal, Value, apply, signal, variable
+from qbt.grid.devices._graph import Node, Op, Value, apply, signal, variable
 from qbt.grid.devices._tracing import Feedback, WrongValuesError, current_trace
 
 #: The lowest and the highest value. None stands for no limit.
@@ -19,12 +19,12 @@ class _UnitInput:
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def __get__(self, unit: object, owner: type) -> Signal:
+    def __get__(self, unit: object, owner: type) -> Node:
         return current_trace().input(self._name)
 
 
 class _UnitConstant(_UnitInput):
-    def __get__(self, unit: object, owner: type) -> Signal:
+    def __get__(self, unit: object, owner: type) -> Node:
         return signal(current_trace().constants[self._name])
 
 
@@ -59,15 +59,15 @@ class Unit:
     rating = _UnitConstant()
     """The machine's base in MVA."""
     base_load = _UnitConstant()
-    """0 if the governor responds freely, 1 if it can only lower the power, and 2 if it is fixed."""
+    """0 if the governor is free, 1 if it only lowers the power, 2 if fixed, 3 if it only raises."""
     omega_r = _UnitConstant()
     """The nominal angular frequency in rad/s."""
 
-    def reference(self) -> Signal:
+    def reference(self) -> Node:
         """The device's set-point. The start finds its value."""
         return solved(1.0, "reference") + self.reference_step
 
-    def bus_frequency(self) -> Signal:
+    def bus_frequency(self) -> Node:
         """The frequency at the terminal less the nominal one, through a short filter."""
         behind_rotor = atan2(self.v_d, self.v_q)
         slip = washout(behind_rotor, 1 / self.omega_r, _FREQUENCY_FILTER)
@@ -77,13 +77,13 @@ class Unit:
 # Dynamic blocks
 
 
-def integrator(rate: Value, limits: Limits = None, guess: Value = 0.0) -> Signal:
+def integrator(rate: Value, limits: Limits = None, guess: Value = 0.0) -> Node:
     """A state with this time derivative. It stops at its limits, and does not wind up."""
     x = state(guess)
     return _integrate(x, signal(rate), limits)
 
 
-def lag(u: Value, T: Value, limits: Limits = None) -> Signal:
+def lag(u: Value, T: Value, limits: Limits = None) -> Node:
     """1 / (1 + sT), with limits that do not wind up."""
     if not _time_constant(T):
         return limit(u, *limits) if limits else signal(u)
@@ -91,7 +91,7 @@ def lag(u: Value, T: Value, limits: Limits = None) -> Signal:
     return _integrate(x, (u - x) / T, limits)
 
 
-def lead_lag(u: Value, T_lead: Value, T_lag: Value) -> Signal:
+def lead_lag(u: Value, T_lead: Value, T_lag: Value) -> Node:
     """(1 + s T_lead) / (1 + s T_lag). With no T_lag, the block is left out."""
     if not _time_constant(T_lag):
         return signal(u)
@@ -99,7 +99,7 @@ def lead_lag(u: Value, T_lead: Value, T_lag: Value) -> Signal:
     return x + (u - x) * (signal(T_lead) / T_lag)
 
 
-def washout(u: Value, K: Value, T: Value) -> Signal:
+def washout(u: Value, K: Value, T: Value) -> Node:
     """The derivative filter sK / (1 + sT)."""
     if not signal(K):
         return signal(0.0)
@@ -107,7 +107,7 @@ def washout(u: Value, K: Value, T: Value) -> Signal:
     return (u - lag(u, T)) * (signal(K) / T)
 
 
-def second_order(u: Value, above: tuple[Value, Value], below: tuple[Value, Value]) -> Signal:
+def second_order(u: Value, above: tuple[Value, Value], below: tuple[Value, Value]) -> Node:
     """(1 + b₁s + b₂s²) / (1 + a₁s + a₂s²), with (b₁, b₂) above and (a₁, a₂) below."""
     b1, b2 = map(signal, above)
     a1, a2 = map(signal, below)
@@ -123,7 +123,7 @@ def second_order(u: Value, above: tuple[Value, Value], below: tuple[Value, Value
     return x + b1 * slope + b2 * curvature
 
 
-def pi(u: Value, KP: Value, KI: Value, limits: Limits = None) -> Signal:
+def pi(u: Value, KP: Value, KI: Value, limits: Limits = None) -> Node:
     """KP + KI / s. Both the integral and the sum are limited."""
     total = signal(KP) * u
     if signal(KI):
@@ -131,14 +131,14 @@ def pi(u: Value, KP: Value, KI: Value, limits: Limits = None) -> Signal:
     return limit(total, *limits) if limits else total
 
 
-def state(guess: Value, name: str = "") -> Signal:
+def state(guess: Value, name: str = "") -> Node:
     """A state, whose derivative is given later by `derive`. The start begins at the guess."""
     x = variable(name)
     current_trace().guesses[x] = signal(guess)
     return x
 
 
-def derive(x: Signal, derivative: Value) -> None:
+def derive(x: Node, derivative: Value) -> None:
     """Give a state its time derivative."""
     current_trace().derivatives[x] = signal(derivative)
 
@@ -153,7 +153,7 @@ def feedback() -> Feedback:
 # Limits
 
 
-def limit(u: Value, low: Value | None, high: Value | None) -> Signal:
+def limit(u: Value, low: Value | None, high: Value | None) -> Node:
     """The signal, held between two limits."""
     if low is not None and high is not None:
         low, high = signal(low), signal(high)
@@ -166,12 +166,12 @@ def limit(u: Value, low: Value | None, high: Value | None) -> Signal:
     return y if low is None else high_gate(y, low)
 
 
-def low_gate(main: Value, other: Value) -> Signal:
+def low_gate(main: Value, other: Value) -> Node:
     """The lower of two signals. `main` is in control at the start."""
     return apply(Op.CEILING, main, other)
 
 
-def high_gate(main: Value, other: Value) -> Signal:
+def high_gate(main: Value, other: Value) -> Node:
     """The higher of two signals. `main` is in control at the start."""
     return apply(Op.FLOOR, main, other)
 
@@ -179,44 +179,44 @@ def high_gate(main: Value, other: Value) -> Signal:
 # Functions. Those in pieces are no limits: the start and the linearization follow them.
 
 
-def maximum(a: Value, b: Value) -> Signal:
+def maximum(a: Value, b: Value) -> Node:
     return apply(Op.MAXIMUM, a, b)
 
 
-def minimum(a: Value, b: Value) -> Signal:
+def minimum(a: Value, b: Value) -> Node:
     return where_positive(signal(a) - b, b, a)
 
 
-def where_positive(test: Value, a: Value, b: Value) -> Signal:
+def where_positive(test: Value, a: Value, b: Value) -> Node:
     """The signal a where the test is positive, and else b. Both are always evaluated."""
     return apply(Op.SELECT, test, a, b)
 
 
-def sqrt(x: Value) -> Signal:
+def sqrt(x: Value) -> Node:
     return apply(Op.SQRT, x)
 
 
-def exp(x: Value) -> Signal:
+def exp(x: Value) -> Node:
     return apply(Op.EXP, x)
 
 
-def log(x: Value) -> Signal:
+def log(x: Value) -> Node:
     return apply(Op.LOG, x)
 
 
-def sin(x: Value) -> Signal:
+def sin(x: Value) -> Node:
     return apply(Op.SIN, x)
 
 
-def cos(x: Value) -> Signal:
+def cos(x: Value) -> Node:
     return apply(Op.COS, x)
 
 
-def atan2(y: Value, x: Value) -> Signal:
+def atan2(y: Value, x: Value) -> Node:
     return apply(Op.ATAN2, y, x)
 
 
-def quadratic_saturation(x: Value, E1: Value, S1: Value, E2: Value, S2: Value) -> Signal:
+def quadratic_saturation(x: Value, E1: Value, S1: Value, E2: Value, S2: Value) -> Node:
     """S(x) · x = B (x − A)² beyond A, for the curve through the points (E1, S1) and (E2, S2).
 
     The result is zero if the points define no curve, which is how files turn saturation off.
@@ -235,7 +235,7 @@ def quadratic_saturation(x: Value, E1: Value, S1: Value, E2: Value, S2: Value) -
 # The start, and checks of the values
 
 
-def solved(guess: Value, name: str = "") -> Signal:
+def solved(guess: Value, name: str = "") -> Node:
     """A constant that the start determines. Each but a set-point needs one `at_start`."""
     constant = state(guess, name)
     current_trace().solved.add(constant)
@@ -247,7 +247,7 @@ def at_start(expression: Value) -> None:
     current_trace().conditions.append(signal(expression))
 
 
-def initial(value: Value) -> Signal:
+def initial(value: Value) -> Node:
     """The value of a signal at the start, as a constant."""
     constant = solved(1.0)
     at_start(constant - value)
@@ -266,7 +266,7 @@ def not_modelled(condition: bool, how: str) -> None:
         current_trace().caveats.append(how)
 
 
-def _integrate(x: Signal, rate: Signal, limits: Limits) -> Signal:
+def _integrate(x: Node, rate: Node, limits: Limits) -> Node:
     low, high = limits or (None, None)
     for bound, stop, gate in (high, Op.STOP_RISING, low_gate), (low, Op.STOP_FALLING, high_gate):
         if bound is None:
@@ -279,7 +279,7 @@ def _integrate(x: Signal, rate: Signal, limits: Limits) -> Signal:
     return limit(x, low, high)  # a step of the integrator may carry the state a little beyond
 
 
-def _is_fixed(bound: Signal) -> bool:
+def _is_fixed(bound: Node) -> bool:
     """Whether a signal is constant in a run: it may depend on constants that the start solves."""
     if bound.op is Op.VARIABLE:
         return bound in current_trace().solved

@@ -14,7 +14,7 @@ from qbt._checks import Array
 from qbt._errors import InputError
 from qbt.grid.devices._blocks import Unit, minimum
 from qbt.grid.devices._cramer import solved_by_cramer
-from qbt.grid.devices._graph import Signal, Value, evaluated, free_jacobian, variable
+from qbt.grid.devices._graph import Node, Value, evaluated, free_jacobian, variable
 from qbt.grid.devices._start import Started, start
 from qbt.grid.devices._tracing import parameters_of, trace
 from qbt.grid.devices.governors._table import GOVERNORS
@@ -22,12 +22,12 @@ from qbt.grid.devices.governors._valve import Valve, WatchedUnit
 from qbt.io._machine_data import GovernorRecord
 
 
-def droop(unit: Unit, R: Signal, T: Signal) -> Signal:
+def droop(unit: Unit, R: Node, T: Node) -> Node:
     """The governor of a machine table: a droop and a lag, with no limits."""
     return Valve(unit, -np.inf, np.inf).follow((unit.reference() - unit.speed) / R, T)
 
 
-MODELS: dict[str, Callable[..., Signal]] = {"DROOP": droop, **GOVERNORS}
+MODELS: dict[str, Callable[..., Node]] = {"DROOP": droop, **GOVERNORS}
 
 #: The features that a linear governor cannot have, by the value that turns each on.
 _LEFT_OUT = {"IEEEG1": {"JBUS": "second shaft"}, "GGOV1": {"db": "dead band"}}
@@ -122,11 +122,11 @@ def _at_rest(
 
 
 @functools.cache
-def _with_valve(governor: Callable[..., Signal]) -> Callable[..., dict[str, Value]]:
+def _with_valve(governor: Callable[..., Node]) -> Callable[..., dict[str, Value]]:
     """Give a governor more outputs, which describe its valve."""
 
     @functools.wraps(governor)
-    def outputs(unit: WatchedUnit, *values: Signal) -> dict[str, Value]:
+    def outputs(unit: WatchedUnit, *values: Node) -> dict[str, Value]:
         power = governor(unit, *values)
         valve = unit.valve
         low, high = valve.limits

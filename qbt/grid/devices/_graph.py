@@ -1,7 +1,7 @@
-"""Signals: the expressions that a device's function builds when it is traced.
+"""The graph that a device's function builds when it is traced.
 
-A signal is a node of a graph. It stands for one value in each of the units that are traced
-together. Arithmetic on constants is done at once, so a graph holds only what changes in a run.
+Each signal of a block diagram is a `Node`. It stands for one value in each of the units that are
+traced together. Arithmetic on constants is done at once, so a graph holds only what changes.
 """
 
 import enum
@@ -121,14 +121,14 @@ class UnitsDifferError(Exception):
         self.holds = holds
 
 
-class Signal:
+class Node:
     """One node. Only constants can be compared, and so decide the structure of a graph."""
 
     __slots__ = ("args", "name", "op", "value")
     __array_ufunc__ = None  # so that a NumPy number times a signal is a signal
 
     def __init__(
-        self, op: Op, args: tuple["Signal", ...] = (), value: Array | float = 0.0, name: str = ""
+        self, op: Op, args: tuple["Node", ...] = (), value: Array | float = 0.0, name: str = ""
     ) -> None:
         self.op = op
         self.args = args
@@ -143,37 +143,37 @@ class Signal:
         """Whether the signal is this constant in every unit."""
         return self.is_constant and bool((self.value == number).all())
 
-    def __add__(self, other: "Value") -> "Signal":
+    def __add__(self, other: "Value") -> "Node":
         return apply(Op.ADD, self, other)
 
-    def __radd__(self, other: float) -> "Signal":
+    def __radd__(self, other: float) -> "Node":
         return apply(Op.ADD, other, self)
 
-    def __sub__(self, other: "Value") -> "Signal":
+    def __sub__(self, other: "Value") -> "Node":
         return apply(Op.SUBTRACT, self, other)
 
-    def __rsub__(self, other: float) -> "Signal":
+    def __rsub__(self, other: float) -> "Node":
         return apply(Op.SUBTRACT, other, self)
 
-    def __mul__(self, other: "Value") -> "Signal":
+    def __mul__(self, other: "Value") -> "Node":
         return apply(Op.MULTIPLY, self, other)
 
-    def __rmul__(self, other: float) -> "Signal":
+    def __rmul__(self, other: float) -> "Node":
         return apply(Op.MULTIPLY, other, self)
 
-    def __truediv__(self, other: "Value") -> "Signal":
+    def __truediv__(self, other: "Value") -> "Node":
         return apply(Op.DIVIDE, self, other)
 
-    def __rtruediv__(self, other: float) -> "Signal":
+    def __rtruediv__(self, other: float) -> "Node":
         return apply(Op.DIVIDE, other, self)
 
-    def __neg__(self) -> "Signal":
+    def __neg__(self) -> "Node":
         return apply(Op.MULTIPLY, -1.0, self)
 
-    def __abs__(self) -> "Signal":
+    def __abs__(self) -> "Node":
         return apply(Op.MAXIMUM, self, -self)
 
-    def __pow__(self, exponent: "Value") -> "Signal":
+    def __pow__(self, exponent: "Value") -> "Node":
         if signal(exponent).is_always(2):
             return self * self
         return apply(Op.EXP, exponent * apply(Op.LOG, self))
@@ -212,19 +212,19 @@ class Signal:
 
 
 #: What may stand where a signal is expected.
-Value: TypeAlias = Signal | float
+Value: TypeAlias = Node | float
 
 
-def signal(value: Value | Array, name: str = "") -> Signal:
+def signal(value: Value | Array, name: str = "") -> Node:
     """A signal as it is, or else a constant."""
-    return value if isinstance(value, Signal) else Signal(Op.CONSTANT, value=value, name=name)
+    return value if isinstance(value, Node) else Node(Op.CONSTANT, value=value, name=name)
 
 
-def variable(name: str = "") -> Signal:
-    return Signal(Op.VARIABLE, name=name)
+def variable(name: str = "") -> Node:
+    return Node(Op.VARIABLE, name=name)
 
 
-def apply(op: Op, *values: Value | Array) -> Signal:
+def apply(op: Op, *values: Value | Array) -> Node:
     """The result of an operation, simplified where constants allow it."""
     args = tuple(map(signal, values))
     name = next((arg.name for arg in args if arg.is_constant and arg.name), "")
@@ -244,14 +244,14 @@ def apply(op: Op, *values: Value | Array) -> Signal:
         if factor.is_constant and other.op is Op.MULTIPLY and other.args[0].is_constant:
             return (factor * other.args[0]) * other.args[1]
         args = factor, other
-    return Signal(op, args, name=name)
+    return Node(op, args, name=name)
 
 
-def in_order(roots: Iterable[Signal]) -> list[Signal]:
+def in_order(roots: Iterable[Node]) -> list[Node]:
     """The roots and all that they depend on, each once and after its arguments."""
-    found: dict[Signal, None] = {}
+    found: dict[Node, None] = {}
 
-    def visit(node: Signal) -> None:
+    def visit(node: Node) -> None:
         if node not in found:
             for arg in node.args:
                 visit(arg)
@@ -262,11 +262,9 @@ def in_order(roots: Iterable[Signal]) -> list[Signal]:
     return list(found)
 
 
-def rebuilt(
-    roots: Sequence[Signal], change: Callable[[Signal, list[Signal]], Signal | None]
-) -> list[Signal]:
+def rebuilt(roots: Sequence[Node], change: Callable[[Node, list[Node]], Node | None]) -> list[Node]:
     """A copy of a graph. `change` gets each node with its new arguments, and may replace it."""
-    copies: dict[Signal, Signal] = {}
+    copies: dict[Node, Node] = {}
     for node in in_order(roots):
         args = [copies[arg] for arg in node.args]
         copy = change(node, args)
@@ -277,16 +275,16 @@ def rebuilt(
     return [copies[root] for root in roots]
 
 
-def substituted(roots: Sequence[Signal], values: Mapping[Signal, Signal]) -> list[Signal]:
+def substituted(roots: Sequence[Node], values: Mapping[Node, Node]) -> list[Node]:
     """A copy of a graph with other signals in place of some nodes."""
     return rebuilt(roots, lambda node, args: values.get(node))
 
 
 def evaluated(
-    roots: Iterable[Signal], variables: Mapping[Signal, Array], *, limits: bool = True
-) -> dict[Signal, Array]:
+    roots: Iterable[Node], variables: Mapping[Node, Array], *, limits: bool = True
+) -> dict[Node, Array]:
     """The value of every node, in NumPy. Without `limits`, none of those acts."""
-    values: dict[Signal, Array] = {}
+    values: dict[Node, Array] = {}
     with np.errstate(all="ignore"):
         for node in in_order(roots):
             if node.is_constant:
@@ -301,13 +299,13 @@ def evaluated(
 
 
 def free_jacobian(
-    roots: Sequence[Signal], values: Mapping[Signal, Array], by: Sequence[Signal], units: int
+    roots: Sequence[Node], values: Mapping[Node, Array], by: Sequence[Node], units: int
 ) -> Array:
     """The derivatives of the roots by some variables, while no limit acts.
 
     `values` come from `evaluated`. The result has the shape (units, roots, variables).
     """
-    gradients: dict[Signal, Array] = dict(zip(by, np.eye(len(by))[:, :, None], strict=True))
+    gradients: dict[Node, Array] = dict(zip(by, np.eye(len(by))[:, :, None], strict=True))
     with np.errstate(all="ignore"):
         for node in in_order(roots):
             if not any(arg in gradients for arg in node.args):

@@ -19,14 +19,14 @@ from qbt.grid.devices._blocks import (
     sqrt,
     state,
 )
-from qbt.grid.devices._graph import Signal, Value, signal
+from qbt.grid.devices._graph import Node, Value, signal
 from qbt.grid.devices._tracing import current_trace
 
 #: The saturation S(x), for its values at 1.0 and at 1.2.
-Saturation = Callable[[Signal, Signal, Signal], Signal]
+Saturation = Callable[[Node, Node, Node], Node]
 
 #: A machine's signals by name: those of `Unit`, and its internal voltage in the network's frame.
-MachineSignals = dict[str, Signal]
+MachineSignals = dict[str, Node]
 
 
 class _Rotor:
@@ -54,7 +54,7 @@ class _Rotor:
         self.i_q = i_real * self._cos + i_imag * self._sin
 
     def swing(
-        self, e_d: Value, e_q: Signal, H: Signal, D: Signal, *, by_torque: bool = True
+        self, e_d: Value, e_q: Node, H: Node, D: Node, *, by_torque: bool = True
     ) -> MachineSignals:
         """Give the rotor its equation of motion, behind the internal voltage e_d + j e_q."""
         unit, i_d, i_q = self._unit, self.i_d, self.i_q
@@ -84,24 +84,24 @@ class _Rotor:
         }
 
 
-def gencls(unit: Unit, H: Signal, D: Signal) -> MachineSignals:
+def gencls(unit: Unit, H: Node, D: Node) -> MachineSignals:
     """Classical machine: a constant voltage behind the RAW file's impedance."""
     return _Rotor(unit, 0.0).swing(0.0, solved(1.0), H, D, by_torque=False)
 
 
-def _first_flux() -> Signal:
+def _first_flux() -> Node:
     """The magnitude of the internal voltage at the start."""
     constants = current_trace().constants
     return signal(abs(constants["e_real"] + 1j * constants["e_imag"]))
 
 
-def _quadratic(x: Signal, S10: Signal, S12: Signal) -> Signal:
+def _quadratic(x: Node, S10: Node, S12: Node) -> Node:
     if not (S10 > 0 and S12 > 0):
         return signal(0.0)
     return quadratic_saturation(x, 1.0, S10, 1.2, S12) / x
 
 
-def _exponential(x: Signal, S10: Signal, S12: Signal) -> Signal:
+def _exponential(x: Node, S10: Node, S12: Node) -> Node:
     if not (S10 > 0 and S12 > 0):
         return signal(0.0)
     require(S12 >= S10, "the saturation must rise with the voltage")
@@ -109,8 +109,8 @@ def _exponential(x: Signal, S10: Signal, S12: Signal) -> Signal:
 
 
 def _axis(
-    transient: Signal, current: Signal, X: Signal, X1: Signal, X2: Signal, Xl: Signal, T2: Signal
-) -> tuple[Signal, Signal]:
+    transient: Node, current: Node, X: Node, X1: Node, X2: Node, Xl: Node, T2: Node
+) -> tuple[Node, Node]:
     """One axis of a rotor, with a damper winding behind its transient voltage.
 
     Returns the subtransient voltage, and the current of the transient winding without saturation.
@@ -128,20 +128,20 @@ def _axis(
 def _round_rotor(saturation: Saturation, summary: str) -> Callable[..., MachineSignals]:
     def model(
         unit: Unit,
-        Td1: Signal,
-        Td2: Signal,
-        Tq1: Signal,
-        Tq2: Signal,
-        H: Signal,
-        D: Signal,
-        Xd: Signal,
-        Xq: Signal,
-        Xd1: Signal,
-        Xq1: Signal,
-        Xd2: Signal,
-        Xl: Signal,
-        S10: Signal,
-        S12: Signal,
+        Td1: Node,
+        Td2: Node,
+        Tq1: Node,
+        Tq2: Node,
+        H: Node,
+        D: Node,
+        Xd: Node,
+        Xq: Node,
+        Xd1: Node,
+        Xq1: Node,
+        Xd2: Node,
+        Xl: Node,
+        S10: Node,
+        S12: Node,
     ) -> MachineSignals:
         require(Td1 > 0, "Td1 must be positive")
         require(Tq1 >= 0, "Tq1 must not be negative")
@@ -166,18 +166,18 @@ def _round_rotor(saturation: Saturation, summary: str) -> Callable[..., MachineS
 def _salient_pole(saturates_both_axes: bool, summary: str) -> Callable[..., MachineSignals]:
     def model(
         unit: Unit,
-        Td1: Signal,
-        Td2: Signal,
-        Tq2: Signal,
-        H: Signal,
-        D: Signal,
-        Xd: Signal,
-        Xq: Signal,
-        Xd1: Signal,
-        Xd2: Signal,
-        Xl: Signal,
-        S10: Signal,
-        S12: Signal,
+        Td1: Node,
+        Td2: Node,
+        Tq2: Node,
+        H: Node,
+        D: Node,
+        Xd: Node,
+        Xq: Node,
+        Xd1: Node,
+        Xd2: Node,
+        Xl: Node,
+        S10: Node,
+        S12: Node,
     ) -> MachineSignals:
         require(Td1 > 0 and Tq2 > 0, "Td1 and Tq2 must be positive")
         rotor = _Rotor(unit, Xq - Xd2)

@@ -14,7 +14,7 @@ from qbt.grid.devices._blocks import (
     washout,
     where_positive,
 )
-from qbt.grid.devices._graph import Signal, Value, signal
+from qbt.grid.devices._graph import Node, Value, signal
 
 #: The codes of a stabilizer's input.
 _NONE, _SPEED, _FREQUENCY, _POWER, _ACCELERATING_POWER, _VOLTAGE, _VOLTAGE_RATE = range(7)
@@ -27,26 +27,26 @@ _MOST_LAGS = 8
 
 def ieeest(
     unit: Unit,
-    ICS: Signal,
-    IB: Signal,
-    A1: Signal,
-    A2: Signal,
-    A3: Signal,
-    A4: Signal,
-    A5: Signal,
-    A6: Signal,
-    T1: Signal,
-    T2: Signal,
-    T3: Signal,
-    T4: Signal,
-    T5: Signal,
-    T6: Signal,
-    KS: Signal,
-    LSMAX: Signal,
-    LSMIN: Signal,
+    ICS: Node,
+    IB: Node,
+    A1: Node,
+    A2: Node,
+    A3: Node,
+    A4: Node,
+    A5: Node,
+    A6: Node,
+    T1: Node,
+    T2: Node,
+    T3: Node,
+    T4: Node,
+    T5: Node,
+    T6: Node,
+    KS: Node,
+    LSMAX: Node,
+    LSMIN: Node,
     VCU: Value = 0.0,
     VCL: Value = 0.0,
-) -> Signal:
+) -> Node:
     """IEEE stabilizer of 1981, with one input and a notch filter."""
     filtered = _notch(_input(unit, ICS, IB), (A5, A6), (A1, A2), (A3, A4))
     shifted = lead_lag(lead_lag(filtered, T1, T2), T3, T4)
@@ -56,27 +56,27 @@ def ieeest(
 
 def st2cut(
     unit: Unit,
-    ICS1: Signal,
-    IB1: Signal,
-    ICS2: Signal,
-    IB2: Signal,
-    K1: Signal,
-    K2: Signal,
-    T1: Signal,
-    T2: Signal,
-    T3: Signal,
-    T4: Signal,
-    T5: Signal,
-    T6: Signal,
-    T7: Signal,
-    T8: Signal,
-    T9: Signal,
-    T10: Signal,
-    LSMAX: Signal,
-    LSMIN: Signal,
+    ICS1: Node,
+    IB1: Node,
+    ICS2: Node,
+    IB2: Node,
+    K1: Node,
+    K2: Node,
+    T1: Node,
+    T2: Node,
+    T3: Node,
+    T4: Node,
+    T5: Node,
+    T6: Node,
+    T7: Node,
+    T8: Node,
+    T9: Node,
+    T10: Node,
+    LSMAX: Node,
+    LSMIN: Node,
     VCU: Value = 0.0,
     VCL: Value = 0.0,
-) -> Signal:
+) -> Node:
     """Stabilizer on the sum of two inputs, which a large change of the voltage cuts off."""
     total = K1 * lag(_input(unit, ICS1, IB1), T1) + K2 * lag(_input(unit, ICS2, IB2), T2)
     washed = _washout_or_lag(total, T3, T4)
@@ -86,30 +86,30 @@ def st2cut(
 
 def pss2a(
     unit: Unit,
-    ICS1: Signal,
-    REMBUS1: Signal,
-    ICS2: Signal,
-    REMBUS2: Signal,
-    M: Signal,
-    N: Signal,
-    TW1: Signal,
-    TW2: Signal,
-    T6: Signal,
-    TW3: Signal,
-    TW4: Signal,
-    T7: Signal,
-    KS2: Signal,
-    KS3: Signal,
-    T8: Signal,
-    T9: Signal,
-    KS1: Signal,
-    T1: Signal,
-    T2: Signal,
-    T3: Signal,
-    T4: Signal,
-    VSTMAX: Signal,
-    VSTMIN: Signal,
-) -> Signal:
+    ICS1: Node,
+    REMBUS1: Node,
+    ICS2: Node,
+    REMBUS2: Node,
+    M: Node,
+    N: Node,
+    TW1: Node,
+    TW2: Node,
+    T6: Node,
+    TW3: Node,
+    TW4: Node,
+    T7: Node,
+    KS2: Node,
+    KS3: Node,
+    T8: Node,
+    T9: Node,
+    KS1: Node,
+    T1: Node,
+    T2: Node,
+    T3: Node,
+    T4: Node,
+    VSTMAX: Node,
+    VSTMIN: Node,
+) -> Node:
     """IEEE stabilizer of 1992 with two inputs, which makes the integral of accelerating power."""
     first = _transducer(_input(unit, ICS1, REMBUS1), TW1, TW2, T6)
     second = KS2 * _transducer(_input(unit, ICS2, REMBUS2), TW3, TW4, T7)
@@ -119,36 +119,36 @@ def pss2a(
 
 def pss2b(
     unit: Unit,
-    ICS1: Signal,
-    REMBUS1: Signal,
-    ICS2: Signal,
-    REMBUS2: Signal,
-    M: Signal,
-    N: Signal,
-    TW1: Signal,
-    TW2: Signal,
-    T6: Signal,
-    TW3: Signal,
-    TW4: Signal,
-    T7: Signal,
-    KS2: Signal,
-    KS3: Signal,
-    T8: Signal,
-    T9: Signal,
-    KS1: Signal,
-    T1: Signal,
-    T2: Signal,
-    T3: Signal,
-    T4: Signal,
-    T10: Signal,
-    T11: Signal,
-    VS1MAX: Signal,
-    VS1MIN: Signal,
-    VS2MAX: Signal,
-    VS2MIN: Signal,
-    VSTMAX: Signal,
-    VSTMIN: Signal,
-) -> Signal:
+    ICS1: Node,
+    REMBUS1: Node,
+    ICS2: Node,
+    REMBUS2: Node,
+    M: Node,
+    N: Node,
+    TW1: Node,
+    TW2: Node,
+    T6: Node,
+    TW3: Node,
+    TW4: Node,
+    T7: Node,
+    KS2: Node,
+    KS3: Node,
+    T8: Node,
+    T9: Node,
+    KS1: Node,
+    T1: Node,
+    T2: Node,
+    T3: Node,
+    T4: Node,
+    T10: Node,
+    T11: Node,
+    VS1MAX: Node,
+    VS1MIN: Node,
+    VS2MAX: Node,
+    VS2MIN: Node,
+    VSTMAX: Node,
+    VSTMIN: Node,
+) -> Node:
     """IEEE stabilizer of 2005: PSS2A with limits on its inputs, and a third lead."""
     first = _transducer(limit(_input(unit, ICS1, REMBUS1), VS1MIN, VS1MAX), TW1, TW2, T6)
     second = KS2 * _transducer(limit(_input(unit, ICS2, REMBUS2), VS2MIN, VS2MAX), TW3, TW4, T7)
@@ -159,15 +159,15 @@ def pss2b(
 
 def stab2a(
     unit: Unit,
-    K2: Signal,
-    T2: Signal,
-    K3: Signal,
-    T3: Signal,
-    K4: Signal,
-    K5: Signal,
-    T5: Signal,
-    HLIM: Signal,
-) -> Signal:
+    K2: Node,
+    T2: Node,
+    K3: Node,
+    T3: Node,
+    K4: Node,
+    K5: Node,
+    T5: Node,
+    HLIM: Node,
+) -> Node:
     """ASEA's stabilizer on the electrical power."""
     washed = -unit.power
     for _ in range(3):
@@ -176,7 +176,7 @@ def stab2a(
     return limit(K5 * lag(K5 * lag(shifted, T5), T5), -abs(HLIM), abs(HLIM))
 
 
-def _input(unit: Unit, code: Signal, bus: Signal) -> Signal:
+def _input(unit: Unit, code: Node, bus: Node) -> Node:
     """The signal that an input's code stands for."""
     if code == _NONE:
         return signal(0.0)
@@ -195,10 +195,10 @@ def _input(unit: Unit, code: Signal, bus: Signal) -> Signal:
     return washout(unit.voltage, 1, _DERIVATIVE_LAG)
 
 
-_Quadratic = tuple[Signal, Signal]  # the coefficients a and b of 1 + a s + b s²
+_Quadratic = tuple[Node, Node]  # the coefficients a and b of 1 + a s + b s²
 
 
-def _notch(u: Signal, above: _Quadratic, first: _Quadratic, second: _Quadratic) -> Signal:
+def _notch(u: Node, above: _Quadratic, first: _Quadratic, second: _Quadratic) -> Node:
     """One quadratic over the product of two. With nothing below, the filter is left out."""
     if first[1]:
         return second_order(second_order(u, above, first), (0, 0), second)
@@ -209,19 +209,19 @@ def _notch(u: Signal, above: _Quadratic, first: _Quadratic, second: _Quadratic) 
     return u
 
 
-def _washout_or_lag(u: Signal, above: Signal, below: Signal) -> Signal:
+def _washout_or_lag(u: Node, above: Node, below: Node) -> Node:
     """The washout sT / (1 + sT′), in which PSS/E reads sT as 1 if T is zero."""
     return washout(u, above, below) if above else lag(u, below)
 
 
-def _transducer(u: Signal, first_washout: Signal, second_washout: Signal, T: Signal) -> Signal:
+def _transducer(u: Node, first_washout: Node, second_washout: Node, T: Node) -> Node:
     """Two washouts and a lag. Each is left out if its time constant is zero."""
     for time in first_washout, second_washout:
         u = _washout_or_lag(u, time, time)
     return lag(u, T)
 
 
-def _ramp_tracking(u: Signal, T8: Signal, T9: Signal, M: Signal, N: Signal) -> Signal:
+def _ramp_tracking(u: Node, T8: Node, T9: Node, M: Node, N: Node) -> Node:
     """((1 + s T8) / (1 + s T9)ᴹ)ᴺ. With M or N zero, the filter is left out."""
     if M == 0 or N == 0:
         return u
@@ -237,7 +237,7 @@ def _ramp_tracking(u: Signal, T8: Signal, T9: Signal, M: Signal, N: Signal) -> S
     return u
 
 
-def _cut_off(output: Signal, voltage: Signal, low: Value, high: Value) -> Signal:
+def _cut_off(output: Node, voltage: Node, low: Value, high: Value) -> Node:
     """Zero while the voltage is outside two levels. A level of zero is ignored."""
     if low:
         output = where_positive(low - voltage, 0.0, output)
@@ -246,7 +246,7 @@ def _cut_off(output: Signal, voltage: Signal, low: Value, high: Value) -> Signal
     return output
 
 
-STABILIZERS: dict[str, Callable[..., Signal]] = {
+STABILIZERS: dict[str, Callable[..., Node]] = {
     "IEEEST": ieeest,
     "PSS2A": pss2a,
     "PSS2B": pss2b,

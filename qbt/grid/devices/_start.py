@@ -9,7 +9,7 @@ from qbt._checks import Array
 from qbt._errors import InputError
 from qbt.grid.devices._graph import (
     LIMITS,
-    Signal,
+    Node,
     apply,
     evaluated,
     free_jacobian,
@@ -109,19 +109,19 @@ def start(
     )
 
 
-class _ZeroIfUnknown(dict[Signal, Array]):
+class _ZeroIfUnknown(dict[Node, Array]):
     """Values of variables, in which those that are not known yet count as zero."""
 
-    def __missing__(self, key: Signal) -> Array:
+    def __missing__(self, key: Node) -> Array:
         return np.zeros(())
 
 
 def _newton(
-    equations: list[Signal], unknowns: list[Signal], point: dict[Signal, Array], count: int
+    equations: list[Node], unknowns: list[Node], point: dict[Node, Array], count: int
 ) -> Array:
     """Improve the point in place, for all units at once, and return each unit's residual."""
 
-    def residuals(values: Mapping[Signal, Array]) -> Array:
+    def residuals(values: Mapping[Node, Array]) -> Array:
         rows = [np.broadcast_to(values[equation], count) for equation in equations]
         return np.reshape(rows, (-1, count)).T
 
@@ -156,13 +156,13 @@ def _newton(
 
 
 def _with_limits_moved(
-    device: Device, values: Mapping[Signal, Array]
-) -> tuple[list[Signal], list[MovedLimit]]:
+    device: Device, values: Mapping[Node, Array]
+) -> tuple[list[Node], list[MovedLimit]]:
     """Move each limit that the start would pass out to the start value."""
     count = len(device.units)
     moved: dict[int, MovedLimit] = {}
 
-    def move(node: Signal, args: list[Signal]) -> Signal | None:
+    def move(node: Node, args: list[Node]) -> Node | None:
         if node.op not in LIMITS:
             return None
         watched, bound, sign = LIMITS[node.op]

@@ -13,8 +13,8 @@ from qbt._errors import InputError
 from qbt.grid.devices._graph import (
     LIMITS,
     SECOND_ORDER,
+    Node,
     Op,
-    Signal,
     UnitsDifferError,
     Value,
     in_order,
@@ -32,7 +32,7 @@ class WrongValuesError(Exception):
     """The values of the units that are being traced cannot be right. The message says why."""
 
 
-class Feedback(Signal):
+class Feedback(Node):
     """A signal that is used before it is computed."""
 
     __slots__ = ("source",)
@@ -41,7 +41,7 @@ class Feedback(Signal):
         super().__init__(Op.VARIABLE)
         self.source = signal(0.0)
 
-    def close(self, value: Value) -> Signal:
+    def close(self, value: Value) -> Node:
         """Say what the signal is, and return it."""
         self.source = signal(value)
         return self
@@ -53,17 +53,17 @@ class Trace:
 
     constants: Mapping[str, Array]
     """What is known of each unit beside its record, such as its rating."""
-    inputs: dict[str, Signal] = field(default_factory=dict)
-    derivatives: dict[Signal, Signal] = field(default_factory=dict)
+    inputs: dict[str, Node] = field(default_factory=dict)
+    derivatives: dict[Node, Node] = field(default_factory=dict)
     """The time derivative of each state."""
-    guesses: dict[Signal, Signal] = field(default_factory=dict)
+    guesses: dict[Node, Node] = field(default_factory=dict)
     """A first guess of each state, and of each constant that the start determines."""
-    solved: set[Signal] = field(default_factory=set)
-    conditions: list[Signal] = field(default_factory=list)
+    solved: set[Node] = field(default_factory=set)
+    conditions: list[Node] = field(default_factory=list)
     feedbacks: list[Feedback] = field(default_factory=list)
     caveats: list[str] = field(default_factory=list)
 
-    def input(self, name: str) -> Signal:
+    def input(self, name: str) -> Node:
         if name not in self.inputs:
             self.inputs[name] = variable(name)
         return self.inputs[name]
@@ -83,22 +83,22 @@ class Device:
     model: str
     units: Array
     """The indices of the records that were traced together."""
-    inputs: Mapping[str, Signal]
-    outputs: Mapping[str, Signal]
-    states: Sequence[Signal]
-    derivatives: Sequence[Signal]
-    guesses: Mapping[Signal, Signal]
+    inputs: Mapping[str, Node]
+    outputs: Mapping[str, Node]
+    states: Sequence[Node]
+    derivatives: Sequence[Node]
+    guesses: Mapping[Node, Node]
     """The unknowns of the start, which are the states and some constants, with a guess of each."""
-    conditions: Sequence[Signal]
+    conditions: Sequence[Node]
     """Signals that are zero at the start."""
     caveats: Sequence[str]
     """The ways in which these units are not modelled as they are written."""
 
     @property
-    def roots(self) -> list[Signal]:
+    def roots(self) -> list[Node]:
         return [*self.derivatives, *self.outputs.values(), *self.conditions]
 
-    def with_roots(self, roots: Sequence[Signal]) -> "Device":
+    def with_roots(self, roots: Sequence[Node]) -> "Device":
         """The same device with a changed graph, in the order of `roots`."""
         first_output = len(self.derivatives)
         first_condition = first_output + len(self.outputs)
@@ -180,7 +180,7 @@ def _finished(model: str, units: Array, recorded: Trace, result: Any) -> Device:
     device = device.with_roots(_without_feedbacks(device.roots, recorded.feedbacks))
 
     derivatives = dict(zip(device.states, device.derivatives, strict=True))
-    used: set[Signal] = set()
+    used: set[Node] = set()
     pending = [*device.outputs.values(), *device.conditions]
     while pending:
         new = [node for node in in_order(pending) if node not in used]
@@ -196,7 +196,7 @@ def _finished(model: str, units: Array, recorded: Trace, result: Any) -> Device:
     )
 
 
-def _without_feedbacks(roots: list[Signal], feedbacks: Sequence[Feedback]) -> list[Signal]:
+def _without_feedbacks(roots: list[Node], feedbacks: Sequence[Feedback]) -> list[Node]:
     """Replace each feedback by its source, one after the other."""
     graph = [*(feedback.source for feedback in feedbacks), *roots]
     for index, feedback in enumerate(feedbacks):
@@ -207,7 +207,7 @@ def _without_feedbacks(roots: list[Signal], feedbacks: Sequence[Feedback]) -> li
     return graph[len(feedbacks) :]
 
 
-def _loop_solution(y: Signal, source: Signal) -> Signal:
+def _loop_solution(y: Node, source: Node) -> Node:
     """Solve y = source(y), for a loop with no state in it that is linear apart from its limits.
 
     Without the limits, source(y) = a + b y, and the solution is a / (1 − b). Passing that through
@@ -216,7 +216,7 @@ def _loop_solution(y: Signal, source: Signal) -> Signal:
     """
     in_loop = {y}
 
-    def without_limits(node: Signal, args: list[Signal]) -> Signal | None:
+    def without_limits(node: Node, args: list[Node]) -> Node | None:
         looped = [k for k, arg in enumerate(node.args) if arg in in_loop]
         if not looped:
             return None
@@ -240,7 +240,7 @@ def _loop_solution(y: Signal, source: Signal) -> Signal:
     return substituted([source], {y: at_zero / (1 - gain)})[0]
 
 
-def _gain(linear: Signal, y: Signal) -> Signal:
+def _gain(linear: Node, y: Node) -> Node:
     """The derivative by y of a signal that is linear in y."""
     zero = signal(0.0)
     gains = {y: signal(1.0)}

@@ -79,7 +79,8 @@ class Adjoint:
         """Return (J − A)ᵀλ, for the Jacobian at the state x and the input u."""
         total = 2 * self._system.tensor.apply_mode2(x, adjoint)
         for N, input_value in zip(self._system.bilinear, u, strict=False):
-            total = total + input_value * (N.T @ adjoint)
+            if input_value:
+                total = total + input_value * (N.T @ adjoint)
         return total
 
     def _implicit_euler_step(

@@ -53,6 +53,7 @@ class Balanced:
         """Balance the Gramians that the user gave, or else new ones."""
         gramians: Gramians | None = options.pop("gramians", None)
         if gramians is None:
+            options.setdefault("terms", system.defaults.terms)
             gramians = series(system, self, progress=report, rough=self.rough, **options)
         else:
             self._check_given(gramians, system, options)

@@ -12,7 +12,7 @@ from qbt.grid.devices._blocks import (
     minimum,
     washout,
 )
-from qbt.grid.devices._graph import Signal
+from qbt.grid.devices._graph import Node
 from qbt.grid.devices.exciters._parts import (
     SaturationPoints,
     bus_fed,
@@ -25,24 +25,24 @@ from qbt.grid.devices.exciters._parts import (
 
 def exac1(
     unit: Unit,
-    TR: Signal,
-    TB: Signal,
-    TC: Signal,
-    KA: Signal,
-    TA: Signal,
-    VRMAX: Signal,
-    VRMIN: Signal,
-    TE: Signal,
-    KF: Signal,
-    TF: Signal,
-    KC: Signal,
-    KD: Signal,
-    KE: Signal,
-    E1: Signal,
-    SE1: Signal,
-    E2: Signal,
-    SE2: Signal,
-) -> Signal:
+    TR: Node,
+    TB: Node,
+    TC: Node,
+    KA: Node,
+    TA: Node,
+    VRMAX: Node,
+    VRMIN: Node,
+    TE: Node,
+    KF: Node,
+    TF: Node,
+    KC: Node,
+    KD: Node,
+    KE: Node,
+    E1: Node,
+    SE1: Node,
+    E2: Node,
+    SE2: Node,
+) -> Node:
     """IEEE type AC1 of 1981: an alternator with rate feedback from its field current."""
     VR = feedback()
     EFD, VFE = _alternator(unit, VR, TE=TE, KC=KC, KD=KD, KE=KE, points=(E1, SE1, E2, SE2))
@@ -53,26 +53,26 @@ def exac1(
 
 def esac1a(
     unit: Unit,
-    TR: Signal,
-    TB: Signal,
-    TC: Signal,
-    KA: Signal,
-    TA: Signal,
-    VAMAX: Signal,
-    VAMIN: Signal,
-    TE: Signal,
-    KF: Signal,
-    TF: Signal,
-    KC: Signal,
-    KD: Signal,
-    KE: Signal,
-    E1: Signal,
-    SE1: Signal,
-    E2: Signal,
-    SE2: Signal,
-    VRMAX: Signal,
-    VRMIN: Signal,
-) -> Signal:
+    TR: Node,
+    TB: Node,
+    TC: Node,
+    KA: Node,
+    TA: Node,
+    VAMAX: Node,
+    VAMIN: Node,
+    TE: Node,
+    KF: Node,
+    TF: Node,
+    KC: Node,
+    KD: Node,
+    KE: Node,
+    E1: Node,
+    SE1: Node,
+    E2: Node,
+    SE2: Node,
+    VRMAX: Node,
+    VRMIN: Node,
+) -> Node:
     """IEEE type AC1A: as EXAC1, with a second limit behind the amplifier."""
     VR = feedback()
     EFD, VFE = _alternator(unit, VR, TE=TE, KC=KC, KD=KD, KE=KE, points=(E1, SE1, E2, SE2))
@@ -84,30 +84,30 @@ def esac1a(
 
 def exac2(
     unit: Unit,
-    TR: Signal,
-    TB: Signal,
-    TC: Signal,
-    KA: Signal,
-    TA: Signal,
-    VAMAX: Signal,
-    VAMIN: Signal,
-    KB: Signal,
-    VRMAX: Signal,
-    VRMIN: Signal,
-    TE: Signal,
-    KL: Signal,
-    KH: Signal,
-    KF: Signal,
-    TF: Signal,
-    KC: Signal,
-    KD: Signal,
-    KE: Signal,
-    VLR: Signal,
-    E1: Signal,
-    SE1: Signal,
-    E2: Signal,
-    SE2: Signal,
-) -> Signal:
+    TR: Node,
+    TB: Node,
+    TC: Node,
+    KA: Node,
+    TA: Node,
+    VAMAX: Node,
+    VAMIN: Node,
+    KB: Node,
+    VRMAX: Node,
+    VRMIN: Node,
+    TE: Node,
+    KL: Node,
+    KH: Node,
+    KF: Node,
+    TF: Node,
+    KC: Node,
+    KD: Node,
+    KE: Node,
+    VLR: Node,
+    E1: Node,
+    SE1: Node,
+    E2: Node,
+    SE2: Node,
+) -> Node:
     """IEEE type AC2 of 1981: a fast alternator, with feedback and a limit of its field current."""
     VR = feedback()
     EFD, VFE = _alternator(unit, VR, TE=TE, KC=KC, KD=KD, KE=KE, points=(E1, SE1, E2, SE2))
@@ -122,30 +122,30 @@ def exac2(
 
 def esac6a(
     unit: Unit,
-    TR: Signal,
-    KA: Signal,
-    TA: Signal,
-    TK: Signal,
-    TB: Signal,
-    TC: Signal,
-    VAMAX: Signal,
-    VAMIN: Signal,
-    VRMAX: Signal,
-    VRMIN: Signal,
-    TE: Signal,
-    VFELIM: Signal,
-    KH: Signal,
-    VHMAX: Signal,
-    TH: Signal,
-    TJ: Signal,
-    KC: Signal,
-    KD: Signal,
-    KE: Signal,
-    E1: Signal,
-    SE1: Signal,
-    E2: Signal,
-    SE2: Signal,
-) -> Signal:
+    TR: Node,
+    KA: Node,
+    TA: Node,
+    TK: Node,
+    TB: Node,
+    TC: Node,
+    VAMAX: Node,
+    VAMIN: Node,
+    VRMAX: Node,
+    VRMIN: Node,
+    TE: Node,
+    VFELIM: Node,
+    KH: Node,
+    VHMAX: Node,
+    TH: Node,
+    TJ: Node,
+    KC: Node,
+    KD: Node,
+    KE: Node,
+    E1: Node,
+    SE1: Node,
+    E2: Node,
+    SE2: Node,
+) -> Node:
     """IEEE type AC6A: an alternator with a bus-fed regulator and a field current limiter."""
     VR = feedback()
     EFD, VFE = _alternator(unit, VR, TE=TE, KC=KC, KD=KD, KE=KE, points=(E1, SE1, E2, SE2))
@@ -159,14 +159,14 @@ def esac6a(
 
 def _alternator(
     unit: Unit,
-    VR: Signal,
+    VR: Node,
     *,
-    TE: Signal,
-    KC: Signal,
-    KD: Signal,
-    KE: Signal,
+    TE: Node,
+    KC: Node,
+    KD: Node,
+    KE: Node,
     points: SaturationPoints,
-) -> tuple[Signal, Signal]:
+) -> tuple[Node, Node]:
     """The rectified voltage EFD of an alternator, and its own field current VFE."""
     VE = feedback()
     VFE = KE * VE + saturation(VE, points) + KD * unit.field_current
@@ -177,9 +177,7 @@ def _alternator(
     return rectifier(unit, VE, KC), VFE
 
 
-def _non_windup_lead_lag(
-    u: Signal, TC: Signal, TB: Signal, limits: tuple[Signal, Signal]
-) -> Signal:
+def _non_windup_lead_lag(u: Node, TC: Node, TB: Node, limits: tuple[Node, Node]) -> Node:
     """(1 + s TC) / (1 + s TB) as in IEEE 421.5: its state follows the limited output."""
     if TC == 0 or TB <= 0:
         return lag(u, TB, limits)

@@ -10,7 +10,7 @@ from qbt.grid.devices._blocks import (
     solved,
     washout,
 )
-from qbt.grid.devices._graph import Signal
+from qbt.grid.devices._graph import Node
 from qbt.grid.devices.exciters._parts import (
     SaturationPoints,
     bus_fed,
@@ -26,21 +26,21 @@ _TRIMMED_SHARE = 0.1
 
 def ieeet1(
     unit: Unit,
-    TR: Signal,
-    KA: Signal,
-    TA: Signal,
-    VRMAX: Signal,
-    VRMIN: Signal,
-    KE: Signal,
-    TE: Signal,
-    KF: Signal,
-    TF: Signal,
-    _SWITCH: Signal,
-    E1: Signal,
-    SE1: Signal,
-    E2: Signal,
-    SE2: Signal,
-) -> Signal:
+    TR: Node,
+    KA: Node,
+    TA: Node,
+    VRMAX: Node,
+    VRMIN: Node,
+    KE: Node,
+    TE: Node,
+    KF: Node,
+    TF: Node,
+    _SWITCH: Node,
+    E1: Node,
+    SE1: Node,
+    E2: Node,
+    SE2: Node,
+) -> Node:
     """IEEE type 1 of 1968: a DC exciter with rate feedback from the field voltage."""
     VRMIN, VRMAX = _regulator_limits(VRMIN, VRMAX, KE, E2, SE2)
     EFD = feedback()
@@ -51,21 +51,21 @@ def ieeet1(
 
 def ieeet2(
     unit: Unit,
-    TR: Signal,
-    KA: Signal,
-    TA: Signal,
-    VRMAX: Signal,
-    VRMIN: Signal,
-    KE: Signal,
-    TE: Signal,
-    KF: Signal,
-    TF1: Signal,
-    TF2: Signal,
-    E1: Signal,
-    SE1: Signal,
-    E2: Signal,
-    SE2: Signal,
-) -> Signal:
+    TR: Node,
+    KA: Node,
+    TA: Node,
+    VRMAX: Node,
+    VRMIN: Node,
+    KE: Node,
+    TE: Node,
+    KF: Node,
+    TF1: Node,
+    TF2: Node,
+    E1: Node,
+    SE1: Node,
+    E2: Node,
+    SE2: Node,
+) -> Node:
     """IEEE type 2 of 1968: a rotating exciter with rate feedback from the regulator."""
     VRMIN, VRMAX = _regulator_limits(VRMIN, VRMAX, KE, E2, SE2)
     VR = feedback()
@@ -76,23 +76,23 @@ def ieeet2(
 
 def ieeex1(
     unit: Unit,
-    TR: Signal,
-    KA: Signal,
-    TA: Signal,
-    TB: Signal,
-    TC: Signal,
-    VRMAX: Signal,
-    VRMIN: Signal,
-    KE: Signal,
-    TE: Signal,
-    KF: Signal,
-    TF1: Signal,
-    _SWITCH: Signal,
-    E1: Signal,
-    SE1: Signal,
-    E2: Signal,
-    SE2: Signal,
-) -> Signal:
+    TR: Node,
+    KA: Node,
+    TA: Node,
+    TB: Node,
+    TC: Node,
+    VRMAX: Node,
+    VRMIN: Node,
+    KE: Node,
+    TE: Node,
+    KF: Node,
+    TF1: Node,
+    _SWITCH: Node,
+    E1: Node,
+    SE1: Node,
+    E2: Node,
+    SE2: Node,
+) -> Node:
     """IEEE type DC1 of 1981: a DC exciter with a lead-lag in its regulator."""
     VRMIN, VRMAX = _regulator_limits(VRMIN, VRMAX, KE, E2, SE2)
     EFD = feedback()
@@ -103,23 +103,23 @@ def ieeex1(
 
 def exdc2(
     unit: Unit,
-    TR: Signal,
-    KA: Signal,
-    TA: Signal,
-    TB: Signal,
-    TC: Signal,
-    VRMAX: Signal,
-    VRMIN: Signal,
-    KE: Signal,
-    TE: Signal,
-    KF: Signal,
-    TF1: Signal,
-    _SWITCH: Signal,
-    E1: Signal,
-    SE1: Signal,
-    E2: Signal,
-    SE2: Signal,
-) -> Signal:
+    TR: Node,
+    KA: Node,
+    TA: Node,
+    TB: Node,
+    TC: Node,
+    VRMAX: Node,
+    VRMIN: Node,
+    KE: Node,
+    TE: Node,
+    KF: Node,
+    TF1: Node,
+    _SWITCH: Node,
+    E1: Node,
+    SE1: Node,
+    E2: Node,
+    SE2: Node,
+) -> Node:
     """IEEE type DC2 of 1981: as IEEEX1, with limits in proportion to the terminal voltage."""
     VRMIN, VRMAX = _regulator_limits(VRMIN, VRMAX, KE, E2, SE2)
     EFD = feedback()
@@ -130,23 +130,23 @@ def exdc2(
 
 def esdc1a(
     unit: Unit,
-    TR: Signal,
-    KA: Signal,
-    TA: Signal,
-    TB: Signal,
-    TC: Signal,
-    VRMAX: Signal,
-    VRMIN: Signal,
-    KE: Signal,
-    TE: Signal,
-    KF: Signal,
-    TF1: Signal,
-    _SWITCH: Signal,
-    E1: Signal,
-    SE1: Signal,
-    E2: Signal,
-    SE2: Signal,
-) -> Signal:
+    TR: Node,
+    KA: Node,
+    TA: Node,
+    TB: Node,
+    TC: Node,
+    VRMAX: Node,
+    VRMIN: Node,
+    KE: Node,
+    TE: Node,
+    KF: Node,
+    TF1: Node,
+    _SWITCH: Node,
+    E1: Node,
+    SE1: Node,
+    E2: Node,
+    SE2: Node,
+) -> Node:
     """IEEE type DC1A: a DC exciter whose voltage cannot reverse."""
     VRMIN, VRMAX = _regulator_limits(VRMIN, VRMAX, KE, E2, SE2)
     EFD = feedback()
@@ -157,23 +157,23 @@ def esdc1a(
 
 def esdc2a(
     unit: Unit,
-    TR: Signal,
-    KA: Signal,
-    TA: Signal,
-    TB: Signal,
-    TC: Signal,
-    VRMAX: Signal,
-    VRMIN: Signal,
-    KE: Signal,
-    TE: Signal,
-    KF: Signal,
-    TF1: Signal,
-    _SWITCH: Signal,
-    E1: Signal,
-    SE1: Signal,
-    E2: Signal,
-    SE2: Signal,
-) -> Signal:
+    TR: Node,
+    KA: Node,
+    TA: Node,
+    TB: Node,
+    TC: Node,
+    VRMAX: Node,
+    VRMIN: Node,
+    KE: Node,
+    TE: Node,
+    KF: Node,
+    TF1: Node,
+    _SWITCH: Node,
+    E1: Node,
+    SE1: Node,
+    E2: Node,
+    SE2: Node,
+) -> Node:
     """IEEE type DC2A: as ESDC1A, with limits in proportion to the terminal voltage."""
     VRMIN, VRMAX = _regulator_limits(VRMIN, VRMAX, KE, E2, SE2)
     EFD = feedback()
@@ -182,9 +182,7 @@ def esdc2a(
     return EFD.close(_dc_exciter(VR, VRMAX, KE, TE, (E1, SE1, E2, SE2), floor=0.0))
 
 
-def _regulator_limits(
-    VRMIN: Signal, VRMAX: Signal, KE: Signal, E2: Signal, SE2: Signal
-) -> tuple[Signal, Signal]:
+def _regulator_limits(VRMIN: Node, VRMAX: Node, KE: Node, E2: Node, SE2: Node) -> tuple[Node, Node]:
     """The limits as written, or for VRMAX = 0 those that just hold the exciter at E2."""
     if VRMAX:
         return VRMIN, VRMAX
@@ -193,13 +191,13 @@ def _regulator_limits(
 
 
 def _dc_exciter(
-    VR: Signal,
-    VRMAX: Signal,
-    KE: Signal,
-    TE: Signal,
+    VR: Node,
+    VRMAX: Node,
+    KE: Node,
+    TE: Node,
     points: SaturationPoints,
     floor: float | None = None,
-) -> Signal:
+) -> Node:
     """The voltage of a DC machine, from TE dEFD/dt = VR − (KE + SE) EFD."""
     if not KE:
         KE = solved(0.0)

@@ -19,10 +19,10 @@ from qbt.grid.devices._blocks import (
     washout,
     where_positive,
 )
-from qbt.grid.devices._graph import Signal, Value, signal
+from qbt.grid.devices._graph import Node, Value, signal
 
 #: Two points of an exciter's saturation curve: E1, SE(E1), E2 and SE(E2).
-SaturationPoints = tuple[Signal, Signal, Signal, Signal]
+SaturationPoints = tuple[Node, Node, Node, Node]
 
 #: The time constant in seconds that stands for "at once" where a zero cannot be used. It is far
 #: below any field winding's, and yet no shorter than the usual step of a simulation.
@@ -34,25 +34,25 @@ _ROOT_3 = math.sqrt(3)
 _TINY = 1e-12
 
 
-def voltage_error(unit: Unit, TR: Value) -> Signal:
+def voltage_error(unit: Unit, TR: Value) -> Node:
     """The set-point less the measured voltage, plus the stabilizer's signal."""
     return unit.reference() - lag(unit.voltage, TR) + unit.stabilizer
 
 
-def bus_fed(unit: Unit, VRMIN: Signal, VRMAX: Signal) -> tuple[Signal, Signal]:
+def bus_fed(unit: Unit, VRMIN: Node, VRMAX: Node) -> tuple[Node, Node]:
     """The limits of a regulator that draws its power from the machine's terminal."""
     require(VRMIN <= VRMAX, "VRMIN is above VRMAX")
     return VRMIN * unit.voltage, VRMAX * unit.voltage
 
 
-def lagged_washout(u: Signal, KF: Signal, TF1: Signal, TF2: Signal) -> Signal:
+def lagged_washout(u: Node, KF: Node, TF1: Node, TF2: Node) -> Node:
     """The rate feedback s KF / ((1 + s TF1) (1 + s TF2)), in which one time may be zero."""
     if TF1 == 0:
         return washout(u, KF, TF2)
     return lag(washout(u, KF, TF1), TF2)
 
 
-def non_windup_pi(u: Signal, KP: Value, KI: Signal, limits: tuple[Signal, Signal]) -> Signal:
+def non_windup_pi(u: Node, KP: Value, KI: Node, limits: tuple[Node, Node]) -> Node:
     """KP + KI / s as in IEEE 421.5: the integral stands still while the sum is beyond a limit.
 
     A switch would chatter where the sum slides along the limit. So the integration fades out over
@@ -64,12 +64,15 @@ def non_windup_pi(u: Signal, KP: Value, KI: Signal, limits: tuple[Signal, Signal
     total = KP * u + integral
     output = limit(total, *limits)
     rate = KI * u
-    withheld = limit((total - output) / _SHORT_TIME, minimum(rate, 0.0), maximum(rate, 0.0))
+    excess = (total - output) / _SHORT_TIME
+    above = minimum(excess, maximum(rate, 0.0))
+    below = maximum(excess, minimum(rate, 0.0))
+    withheld = where_positive(abs(excess), where_positive(excess, above, below), 0.0)
     derive(integral, rate - withheld)
     return output
 
 
-def saturation(voltage: Signal, points: SaturationPoints) -> Signal:
+def saturation(voltage: Node, points: SaturationPoints) -> Node:
     """The field current SE(E) · E that a rotating exciter loses. A zero SE turns it off."""
     E1, SE1, E2, SE2 = points
     if not (SE1 and SE2):
@@ -77,14 +80,14 @@ def saturation(voltage: Signal, points: SaturationPoints) -> Signal:
     return quadratic_saturation(voltage, E1, SE1, E2, SE2)
 
 
-def exciter_time(TE: Signal) -> Value:
+def exciter_time(TE: Node) -> Value:
     """The time constant of a rotating exciter, which must have one."""
     require(TE >= 0, "TE must not be negative")
     not_modelled(TE == 0, f"its TE of zero is replaced by {_SHORT_TIME} s")
     return TE if TE > 0 else _SHORT_TIME
 
 
-def rectifier(unit: Unit, VE: Signal, KC: Signal) -> Signal:
+def rectifier(unit: Unit, VE: Node, KC: Node) -> Node:
     """The voltage VE · FEX(IN) behind a bridge with the load IN = KC · IFD / VE.
 
     The three modes of commutation are multiplied out, so that VE may fall to zero. The standard's
@@ -100,9 +103,7 @@ def rectifier(unit: Unit, VE: Signal, KC: Signal) -> Signal:
     return where_positive(_ROOT_3 / 4 * VE - load, light, beyond_light)
 
 
-def compound_source(
-    unit: Unit, KP: Signal, KI: Signal, XL: Value = 0.0, THETAP: Value = 0.0
-) -> Signal:
+def compound_source(unit: Unit, KP: Node, KI: Node, XL: Value = 0.0, THETAP: Value = 0.0) -> Node:
     """The supply |K V + j (KI + K XL) I|, where K is KP at the angle THETAP in degrees."""
     require(KP != 0 or KI != 0, "KP and KI are both zero, so the bridge has no supply")
     if not (KI or XL):

@@ -14,7 +14,7 @@ from qbt.grid.devices._blocks import (
     washout,
     where_positive,
 )
-from qbt.grid.devices._graph import Signal
+from qbt.grid.devices._graph import Node
 from qbt.grid.devices.exciters._parts import (
     bus_fed,
     compound_source,
@@ -26,9 +26,7 @@ from qbt.grid.devices.exciters._parts import (
 )
 
 
-def sexs(
-    unit: Unit, TA_TB: Signal, TB: Signal, K: Signal, TE: Signal, EMIN: Signal, EMAX: Signal
-) -> Signal:
+def sexs(unit: Unit, TA_TB: Node, TB: Node, K: Node, TE: Node, EMIN: Node, EMAX: Node) -> Node:
     """Simplified excitation system."""
     error = voltage_error(unit, TR=0.0)
     return lag(K * lead_lag(error, TA_TB * TB, TB), TE, limits=(EMIN, EMAX))
@@ -36,15 +34,15 @@ def sexs(
 
 def scrx(
     unit: Unit,
-    TA_TB: Signal,
-    TB: Signal,
-    K: Signal,
-    TE: Signal,
-    EMIN: Signal,
-    EMAX: Signal,
-    CSWITCH: Signal,
-    RC_RFD: Signal,
-) -> Signal:
+    TA_TB: Node,
+    TB: Node,
+    K: Node,
+    TE: Node,
+    EMIN: Node,
+    EMAX: Node,
+    CSWITCH: Node,
+    RC_RFD: Node,
+) -> Node:
     """Bus-fed or solid-fed bridge, with a crowbar for negative field current."""
     EFD = sexs(unit, TA_TB, TB, K, TE, EMIN, EMAX)
     if not CSWITCH:
@@ -56,19 +54,19 @@ def scrx(
 
 def exst1(
     unit: Unit,
-    TR: Signal,
-    VIMAX: Signal,
-    VIMIN: Signal,
-    TC: Signal,
-    TB: Signal,
-    KA: Signal,
-    TA: Signal,
-    VRMAX: Signal,
-    VRMIN: Signal,
-    KC: Signal,
-    KF: Signal,
-    TF: Signal,
-) -> Signal:
+    TR: Node,
+    VIMAX: Node,
+    VIMIN: Node,
+    TC: Node,
+    TB: Node,
+    KA: Node,
+    TA: Node,
+    VRMAX: Node,
+    VRMIN: Node,
+    KC: Node,
+    KF: Node,
+    TF: Node,
+) -> Node:
     """IEEE type ST1 of 1981: a bridge that is fed from the terminal."""
     VR = feedback()
     error = limit(voltage_error(unit, TR) - washout(VR, KF, TF), VIMIN, VIMAX)
@@ -80,27 +78,27 @@ def exst1(
 
 def esst1a(
     unit: Unit,
-    _UEL: Signal,
-    VOS: Signal,
-    TR: Signal,
-    VIMAX: Signal,
-    VIMIN: Signal,
-    TC: Signal,
-    TB: Signal,
-    TC1: Signal,
-    TB1: Signal,
-    KA: Signal,
-    TA: Signal,
-    VAMAX: Signal,
-    VAMIN: Signal,
-    VRMAX: Signal,
-    VRMIN: Signal,
-    KC: Signal,
-    KF: Signal,
-    TF: Signal,
-    KLR: Signal,
-    ILR: Signal,
-) -> Signal:
+    _UEL: Node,
+    VOS: Node,
+    TR: Node,
+    VIMAX: Node,
+    VIMIN: Node,
+    TC: Node,
+    TB: Node,
+    TC1: Node,
+    TB1: Node,
+    KA: Node,
+    TA: Node,
+    VAMAX: Node,
+    VAMIN: Node,
+    VRMAX: Node,
+    VRMIN: Node,
+    KC: Node,
+    KF: Node,
+    TF: Node,
+    KLR: Node,
+    ILR: Node,
+) -> Node:
     """IEEE type ST1A: a bridge that is fed from the terminal, with a field current limiter."""
     early, late = (0.0, unit.stabilizer) if VOS == 2 else (unit.stabilizer, 0.0)
     VR = feedback()
@@ -114,28 +112,28 @@ def esst1a(
 
 def esst3a(
     unit: Unit,
-    TR: Signal,
-    VIMAX: Signal,
-    VIMIN: Signal,
-    KM: Signal,
-    TC: Signal,
-    TB: Signal,
-    KA: Signal,
-    TA: Signal,
-    VRMAX: Signal,
-    VRMIN: Signal,
-    KG: Signal,
-    KP: Signal,
-    KI: Signal,
-    VBMAX: Signal,
-    KC: Signal,
-    XL: Signal,
-    VGMAX: Signal,
-    THETAP: Signal,
-    TM: Signal,
-    VMMAX: Signal,
-    VMMIN: Signal,
-) -> Signal:
+    TR: Node,
+    VIMAX: Node,
+    VIMIN: Node,
+    KM: Node,
+    TC: Node,
+    TB: Node,
+    KA: Node,
+    TA: Node,
+    VRMAX: Node,
+    VRMIN: Node,
+    KG: Node,
+    KP: Node,
+    KI: Node,
+    VBMAX: Node,
+    KC: Node,
+    XL: Node,
+    VGMAX: Node,
+    THETAP: Node,
+    TM: Node,
+    VMMAX: Node,
+    VMMIN: Node,
+) -> Node:
     """IEEE type ST3A: a compound source, with an inner loop on the field voltage."""
     error = limit(voltage_error(unit, TR), VIMIN, VIMAX)
     VR = lag(KA * lead_lag(error, TC, TB), TA, limits=(VRMIN, VRMAX))
@@ -148,24 +146,24 @@ def esst3a(
 
 def esst4b(
     unit: Unit,
-    TR: Signal,
-    KPR: Signal,
-    KIR: Signal,
-    VRMAX: Signal,
-    VRMIN: Signal,
-    TA: Signal,
-    KPM: Signal,
-    KIM: Signal,
-    VMMAX: Signal,
-    VMMIN: Signal,
-    KG: Signal,
-    KP: Signal,
-    KI: Signal,
-    VBMAX: Signal,
-    KC: Signal,
-    XL: Signal,
-    THETAP: Signal,
-) -> Signal:
+    TR: Node,
+    KPR: Node,
+    KIR: Node,
+    VRMAX: Node,
+    VRMIN: Node,
+    TA: Node,
+    KPM: Node,
+    KIM: Node,
+    VMMAX: Node,
+    VMMIN: Node,
+    KG: Node,
+    KP: Node,
+    KI: Node,
+    VBMAX: Node,
+    KC: Node,
+    XL: Node,
+    THETAP: Node,
+) -> Node:
     """IEEE type ST4B: a potential or compound source, with two PI regulators in cascade."""
     VR = non_windup_pi(voltage_error(unit, TR), KPR, KIR, limits=(VRMIN, VRMAX))
     EFD = feedback()
@@ -177,31 +175,31 @@ def esst4b(
 
 def expic1(
     unit: Unit,
-    TR: Signal,
-    KA: Signal,
-    TA1: Signal,
-    VR1: Signal,
-    VR2: Signal,
-    TA2: Signal,
-    TA3: Signal,
-    TA4: Signal,
-    VRMAX: Signal,
-    VRMIN: Signal,
-    KF: Signal,
-    TF1: Signal,
-    TF2: Signal,
-    EFDMAX: Signal,
-    EFDMIN: Signal,
-    KE: Signal,
-    TE: Signal,
-    E1: Signal,
-    SE1: Signal,
-    E2: Signal,
-    SE2: Signal,
-    KP: Signal,
-    KI: Signal,
-    KC: Signal,
-) -> Signal:
+    TR: Node,
+    KA: Node,
+    TA1: Node,
+    VR1: Node,
+    VR2: Node,
+    TA2: Node,
+    TA3: Node,
+    TA4: Node,
+    VRMAX: Node,
+    VRMIN: Node,
+    KF: Node,
+    TF1: Node,
+    TF2: Node,
+    EFDMAX: Node,
+    EFDMIN: Node,
+    KE: Node,
+    TE: Node,
+    E1: Node,
+    SE1: Node,
+    E2: Node,
+    SE2: Node,
+    KP: Node,
+    KI: Node,
+    KC: Node,
+) -> Node:
     """PI regulator, with an optional compound source and an optional rotating exciter."""
     VR = feedback()
     error = voltage_error(unit, TR) - lagged_washout(VR, KF, TF1, TF2)
@@ -217,7 +215,7 @@ def expic1(
     return EFD.close(integrator((E0 - KE * EFD - saturation(EFD, (E1, SE1, E2, SE2))) / TE))
 
 
-def _available_voltage(unit: Unit, VE: Signal, KC: Signal, VBMAX: Signal) -> Signal:
+def _available_voltage(unit: Unit, VE: Node, KC: Node, VBMAX: Node) -> Node:
     """The voltage VB of the fully open bridge. It may rest at VBMAX, which is thus no limit."""
     require(VBMAX > 0, "VBMAX must be positive")
     return minimum(rectifier(unit, VE, KC), VBMAX)

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from qbt.grid.devices._graph import Signal
+from qbt.grid.devices._graph import Node
 from qbt.grid.devices.exciters import _ac, _dc, _static
 
-EXCITERS: dict[str, Callable[..., Signal]] = {
+EXCITERS: dict[str, Callable[..., Node]] = {
     "SEXS": _static.sexs,
     "SCRX": _static.scrx,
     "IEEET1": _dc.ieeet1,

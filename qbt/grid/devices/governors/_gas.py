@@ -18,7 +18,7 @@ from qbt.grid.devices._blocks import (
     solved,
     washout,
 )
-from qbt.grid.devices._graph import Signal, signal
+from qbt.grid.devices._graph import Node, signal
 from qbt.grid.devices.governors._valve import Valve
 
 #: PSS/E's GGOV1 reads its own request of the time step before. A lag of so many seconds stands for
@@ -32,16 +32,16 @@ _POWER, _ISOCHRONOUS, _STROKE, _REQUEST = 1, 0, -1, -2
 
 def gast(
     unit: Unit,
-    R: Signal,
-    T1: Signal,
-    T2: Signal,
-    T3: Signal,
-    AT: Signal,
-    KT: Signal,
-    VMAX: Signal,
-    VMIN: Signal,
-    Dturb: Signal,
-) -> Signal:
+    R: Node,
+    T1: Node,
+    T2: Node,
+    T3: Node,
+    AT: Node,
+    KT: Node,
+    VMAX: Node,
+    VMIN: Node,
+    Dturb: Node,
+) -> Node:
     """Gas turbine with droop, and a limit on the exhaust's temperature."""
     require(R > 0, "the droop R must be positive")
     fuel = feedback()
@@ -53,42 +53,42 @@ def gast(
 
 def ggov1(
     unit: Unit,
-    Rselect: Signal,
-    Flag: Signal,
-    R: Signal,
-    Tpelec: Signal,
-    maxerr: Signal,
-    minerr: Signal,
-    Kpgov: Signal,
-    Kigov: Signal,
-    Kdgov: Signal,
-    Tdgov: Signal,
-    Vmax: Signal,
-    Vmin: Signal,
-    Tact: Signal,
-    Kturb: Signal,
-    Wfnl: Signal,
-    Tb: Signal,
-    Tc: Signal,
-    Teng: Signal,
-    Tfload: Signal,
-    Kpload: Signal,
-    Kiload: Signal,
-    Ldref: Signal,
-    Dm: Signal,
-    Ropen: Signal,
-    Rclose: Signal,
-    Kimw: Signal,
-    Aset: Signal,
-    Ka: Signal,
-    Ta: Signal,
-    Trate: Signal,
-    db: Signal,
-    Tsa: Signal,
-    Tsb: Signal,
-    Rup: Signal | float = 99.0,
-    Rdown: Signal | float = -99.0,
-) -> Signal:
+    Rselect: Node,
+    Flag: Node,
+    R: Node,
+    Tpelec: Node,
+    maxerr: Node,
+    minerr: Node,
+    Kpgov: Node,
+    Kigov: Node,
+    Kdgov: Node,
+    Tdgov: Node,
+    Vmax: Node,
+    Vmin: Node,
+    Tact: Node,
+    Kturb: Node,
+    Wfnl: Node,
+    Tb: Node,
+    Tc: Node,
+    Teng: Node,
+    Tfload: Node,
+    Kpload: Node,
+    Kiload: Node,
+    Ldref: Node,
+    Dm: Node,
+    Ropen: Node,
+    Rclose: Node,
+    Kimw: Node,
+    Aset: Node,
+    Ka: Node,
+    Ta: Node,
+    Trate: Node,
+    db: Node,
+    Tsa: Node,
+    Tsb: Node,
+    Rup: Node | float = 99.0,
+    Rdown: Node | float = -99.0,
+) -> Node:
     """General turbine or engine, with a PID governor and limiters of load and acceleration."""
     require(Kturb > 0, "the turbine's gain Kturb must be positive")
     slower_than_valve = 0 < Rup < Ropen or Rclose < Rdown < 0
@@ -123,12 +123,12 @@ def ggov1(
     return size * power
 
 
-def _delayed(u: Signal, T: Signal) -> Signal:
+def _delayed(u: Node, T: Node) -> Node:
     """The Padé approximant of second order to a delay of T seconds."""
     return second_order(u, (-T / 2, T * T / 12), (T / 2, T * T / 12)) if T > 0 else u
 
 
-def _droop_signal(Rselect: Signal, power: Signal, stroke: Signal, request: Signal) -> Signal:
+def _droop_signal(Rselect: Node, power: Node, stroke: Node, request: Node) -> Node:
     for code, chosen in (_POWER, power), (_STROKE, stroke), (_REQUEST, request):
         if Rselect == code:
             return chosen
@@ -136,7 +136,7 @@ def _droop_signal(Rselect: Signal, power: Signal, stroke: Signal, request: Signa
     return signal(0.0)
 
 
-def _load_controller(power: Signal, Kimw: Signal, R: Signal) -> Signal:
+def _load_controller(power: Node, Kimw: Node, R: Node) -> Node:
     """The slow change of the set-point that brings the power back to its dispatch."""
     if not Kimw:
         return signal(0.0)
@@ -146,17 +146,17 @@ def _load_controller(power: Signal, Kimw: Signal, R: Signal) -> Signal:
     return reset
 
 
-def _dead_band(u: Signal, width: Signal) -> Signal:
+def _dead_band(u: Node, width: Node) -> Node:
     return maximum(u - width, 0) - maximum(-u - width, 0) if width > 0 else u
 
 
 def _pid(
-    error: Signal,
-    request: Signal,
+    error: Node,
+    request: Node,
     valve: Valve,
-    gains: tuple[Signal, Signal, Signal],
-    Tdgov: Signal,
-) -> Signal:
+    gains: tuple[Node, Node, Node],
+    Tdgov: Node,
+) -> Node:
     """The governor's demand. While a limit is in control, the integral tracks the request."""
     Kp, Ki, Kd = gains
     not_modelled(Kd != 0 and Tdgov == 0, "its derivative has no lag Tdgov, and is left out")
@@ -169,9 +169,7 @@ def _pid(
     return demand.close(direct + integrator(Ki * error + Ki / Kp * (request - demand)))
 
 
-def _load_limiter(
-    fuel_limit: Signal, temperature: Signal, request: Signal, Kp: Signal, Ki: Signal
-) -> Signal:
+def _load_limiter(fuel_limit: Node, temperature: Node, request: Node, Kp: Node, Ki: Node) -> Node:
     """The most fuel that the exhaust's temperature allows: a PI control that tracks the request."""
     if Kp <= 0:
         not_modelled(Ki != 0, "its load limiter has no proportional gain, and acts at once")

@@ -11,7 +11,7 @@ from qbt.grid.devices._blocks import (
     pi,
     require,
 )
-from qbt.grid.devices._graph import Signal
+from qbt.grid.devices._graph import Node
 from qbt.grid.devices.governors._valve import Valve
 
 #: The water column settles in the time gate · Tw / 2, which vanishes as the gate shuts. Below this
@@ -21,19 +21,19 @@ _NEARLY_SHUT = 0.01
 
 def hygov(
     unit: Unit,
-    R: Signal,
-    r: Signal,
-    Tr: Signal,
-    Tf: Signal,
-    Tg: Signal,
-    VELM: Signal,
-    GMAX: Signal,
-    GMIN: Signal,
-    Tw: Signal,
-    At: Signal,
-    Dturb: Signal,
-    qNL: Signal,
-) -> Signal:
+    R: Node,
+    r: Node,
+    Tr: Node,
+    Tf: Node,
+    Tg: Node,
+    VELM: Node,
+    GMAX: Node,
+    GMIN: Node,
+    Tw: Node,
+    At: Node,
+    Dturb: Node,
+    qNL: Node,
+) -> Node:
     """Water turbine with a rigid water column, and a governor with temporary droop."""
     require(r > 0 and Tr > 0, "the temporary droop r and its time constant Tr must be positive")
     require(At > 0, "the turbine's gain At must be positive")
@@ -51,7 +51,7 @@ def hygov(
     return At * _water_power(gate, Tw, qNL) - Dturb * gate * unit.speed
 
 
-def _water_power(gate: Signal, Tw: Signal, qNL: Signal) -> Signal:
+def _water_power(gate: Node, Tw: Node, qNL: Node) -> Node:
     """The head at the turbine, times the flow beyond the one of no load."""
     require(Tw >= 0, "Tw must not be negative")
     if Tw == 0:

@@ -1,20 +1,20 @@
 """Steam turbines and their governors."""
 
 from qbt.grid.devices._blocks import Unit, lag, lead_lag, not_modelled, require
-from qbt.grid.devices._graph import Signal
+from qbt.grid.devices._graph import Node
 from qbt.grid.devices.governors._valve import Valve
 
 
 def tgov1(
     unit: Unit,
-    R: Signal,
-    T1: Signal,
-    VMAX: Signal,
-    VMIN: Signal,
-    T2: Signal,
-    T3: Signal,
-    Dt: Signal,
-) -> Signal:
+    R: Node,
+    T1: Node,
+    VMAX: Node,
+    VMIN: Node,
+    T2: Node,
+    T3: Node,
+    Dt: Node,
+) -> Node:
     """Steam turbine with a reheater, and a governor with droop."""
     require(R > 0, "the droop R must be positive")
     require(T3 > 0 or T2 == 0, "T3 must be positive, unless T2 is zero too")
@@ -24,18 +24,18 @@ def tgov1(
 
 def ieesgo(
     unit: Unit,
-    T1: Signal,
-    T2: Signal,
-    T3: Signal,
-    T4: Signal,
-    T5: Signal,
-    T6: Signal,
-    K1: Signal,
-    K2: Signal,
-    K3: Signal,
-    PMAX: Signal,
-    PMIN: Signal,
-) -> Signal:
+    T1: Node,
+    T2: Node,
+    T3: Node,
+    T4: Node,
+    T5: Node,
+    T6: Node,
+    K1: Node,
+    K2: Node,
+    K3: Node,
+    PMAX: Node,
+    PMIN: Node,
+) -> Node:
     """IEEE standard governor of 1973, with a turbine of three stages."""
     if T3 == 0:
         T1, T3 = T3, T1  # The two lags are in series, and the lead needs one of them.
@@ -49,29 +49,29 @@ def ieesgo(
 
 def ieeeg1(
     unit: Unit,
-    JBUS: Signal,
+    JBUS: Node,
     _M: object,
-    K: Signal,
-    T1: Signal,
-    T2: Signal,
-    T3: Signal,
-    Uo: Signal,
-    Uc: Signal,
-    PMAX: Signal,
-    PMIN: Signal,
-    T4: Signal,
-    K1: Signal,
+    K: Node,
+    T1: Node,
+    T2: Node,
+    T3: Node,
+    Uo: Node,
+    Uc: Node,
+    PMAX: Node,
+    PMIN: Node,
+    T4: Node,
+    K1: Node,
     _K2: object,
-    T5: Signal,
-    K3: Signal,
+    T5: Node,
+    K3: Node,
     _K4: object,
-    T6: Signal,
-    K5: Signal,
+    T6: Node,
+    K5: Node,
     _K6: object,
-    T7: Signal,
-    K7: Signal,
+    T7: Node,
+    K7: Node,
     _K8: object,
-) -> Signal:
+) -> Node:
     """IEEE type 1 governor of 1981, with a turbine of four stages."""
     not_modelled(JBUS != 0, "its second shaft is left out")
     fractions = K1 + K3 + K5 + K7

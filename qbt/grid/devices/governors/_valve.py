@@ -9,7 +9,7 @@ from qbt.grid.devices._blocks import (
     limit,
     not_modelled,
 )
-from qbt.grid.devices._graph import Signal, Value
+from qbt.grid.devices._graph import Node, Value
 
 #: The values of the base-load flag with which a valve can only close, not move, or only open.
 _DOWN_ONLY, _FIXED, _UP_ONLY = 1, 2, 3
@@ -53,9 +53,7 @@ class Valve:
         if isinstance(unit, WatchedUnit):
             unit.valve = self
 
-    def follow(
-        self, demand: Signal, T: Value = 0.0, rates: tuple[Signal, Signal] | None = None
-    ) -> Signal:
+    def follow(self, demand: Node, T: Value = 0.0, rates: tuple[Node, Node] | None = None) -> Node:
         """The position behind a servo with the time constant T.
 
         `rates` are the fastest closing and opening. Files write the first with either sign.
@@ -66,7 +64,7 @@ class Valve:
         not_modelled(rates is not None, "its valve has no lag, so its rate is not limited")
         return self.position.close(lag(demand, T, self.limits))
 
-    def move(self, rate: Signal) -> Signal:
+    def move(self, rate: Node) -> Node:
         """The position of a valve that moves at this rate until it meets a limit."""
         return self.position.close(integrator(rate, self.limits))
 
