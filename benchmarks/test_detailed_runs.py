@@ -76,7 +76,7 @@ def test_against_classical_machines(race):
 
 
 def measure(case):
-    """The buses; and the seconds of building and of a fault run, and the gigabytes that they add."""
+    """The buses, the seconds of building and of a fault run, and the gigabytes of both."""
     fault_run(detailed.grid("case39"))  # loads the kernels
     before, start = processes.peak_gigabytes(), time.perf_counter()
     grid = detailed.grid(case)

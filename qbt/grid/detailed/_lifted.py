@@ -16,7 +16,7 @@ from qbt.grid.detailed._model import DetailedModel
 from qbt.grid.detailed._plant import Switched
 from qbt.grid.detailed._ports import detailed_inputs, detailed_outputs
 from qbt.grid.detailed._simulator import DetailedSimulator, rotor_rows
-from qbt.grid.detailed._taylor import BilinearTerm, TaylorModel
+from qbt.grid.detailed._taylor import BilinearTerm, GridTaylorModel
 from qbt.grid.network._faults import Fault, on_base
 from qbt.io import _columns as c
 from qbt.linalg._compression import TAU
@@ -100,7 +100,7 @@ class LiftedDetailed:
         self._project = project
 
     @functools.cached_property
-    def taylor(self) -> TaylorModel:
+    def taylor(self) -> GridTaylorModel:
         plant, drive = self.grid.plant, self.inputs.drive
         network, size = plant.network, len(self.origin)
         loads = [
@@ -112,7 +112,7 @@ class LiftedDetailed:
         steps.resize(steps.shape[0], count)
         drive = replace(drive, count=count, steps=steps, shunts=(*drive.shunts, *loads))
         rows = self._rotor_rows[:, :size].toarray()
-        return TaylorModel(plant, drive, self.outputs, rows, frames=size - len(plant.tape.rest))
+        return GridTaylorModel(plant, drive, self.outputs, rows, frames=size - len(plant.tape.rest))
 
     @functools.cached_property
     def linear(self) -> StateMatrix:

@@ -102,7 +102,7 @@ class DetailedStateMatrix(StateMatrix):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Factors:
+class _ShiftedFactors:
     """Solves with D − σI + S K⁻¹ J, where K holds the network twice: as it is, and conjugated."""
 
     units: Sandwich
@@ -155,7 +155,7 @@ class _Elimination:
         rows, columns = map(np.concatenate, zip(*parts, strict=True))
         self._network = SharedPatternLU(2 * len(place), rows, columns)
 
-    def factorize(self, sigma: complex) -> _Factors:
+    def factorize(self, sigma: complex) -> _ShiftedFactors:
         name = f"A − σI at σ = {sigma:.4g}"
         shifted = np.append(self._D.data, np.full(len(self._order), -sigma))
         units = _inverse(self._units.factorize(shifted, name), self._order)
@@ -166,7 +166,7 @@ class _Elimination:
         solved_J = apply(units, self._J.T @ halves, transpose=True)
         blocks = self._J @ solved_S
         values = np.concatenate([self._Y.data, self._Y.data.conj(), *blocks.T])
-        return _Factors(
+        return _ShiftedFactors(
             units=units,
             network=_inverse(self._network.factorize(values, name), self._places),
             J=self._J,

@@ -40,7 +40,7 @@ class Margins(NamedTuple):
     """Whether the model takes the limit to act. Then it is passed when the unit would leave it."""
 
 
-class TaylorModel:
+class GridTaylorModel:
     """A detailed grid to second order, for the inputs of a drive.
 
     A limit that is met at the operating point is taken to act if raising all inputs would press the

@@ -13,7 +13,7 @@ from qbt.io._case import Locator
 from qbt.io._columns import INDEX_FUNCTIONS
 from qbt.io._files import read_text
 from qbt.io.matpower import _values as values
-from qbt.io.matpower._source import Node, Source
+from qbt.io.matpower._source import SyntaxNode, Source
 from qbt.io.matpower._syntax import Parser
 
 #: The limit on the elements that a whole file computes, which take a few seconds.
@@ -59,7 +59,7 @@ def _returned_values(path: Path, outputs: list[str], variables: dict[str, Any]) 
     return {key: variables[name] for key, name in zip(keys, required, strict=True)}
 
 
-def _dotted_name(target: Node) -> list[str]:
+def _dotted_name(target: SyntaxNode) -> list[str]:
     """Split the target of an assignment, such as `mpc.bus`, into its names."""
     names: list[str] = []
     while target.kind == "field":
@@ -92,7 +92,7 @@ class _Evaluator:
         self._end_values: list[int] = []  # what `end` means in each index that is being evaluated
         self._work = 0
 
-    def run(self, body: list[Node]) -> bool:
+    def run(self, body: list[SyntaxNode]) -> bool:
         """Run statements, and tell whether the file goes on after them, or has returned."""
         for statement in body:
             if statement.kind == "return":
@@ -102,7 +102,7 @@ class _Evaluator:
                 return False
         return True
 
-    def _evaluate(self, node: Node) -> Any:
+    def _evaluate(self, node: SyntaxNode) -> Any:
         """Evaluate a node and count its work. A mistake gets the node's line."""
         method = getattr(self, f"_{node.kind}")
         try:
@@ -120,7 +120,7 @@ class _Evaluator:
         if self._work > MAX_WORK:
             raise ValueError(f"the file computes more than the limit of {MAX_WORK:,} elements")
 
-    def _value(self, node: Node) -> Any:
+    def _value(self, node: SyntaxNode) -> Any:
         """Evaluate an expression. Reading a variable is no work, so tables can be indexed often."""
         if node.kind == "name" and node.parts[0] in self.variables:
             return self.variables[node.parts[0]]
@@ -134,14 +134,14 @@ class _Evaluator:
 
     # Statements
 
-    def _if(self, *branches: tuple[Node | None, list[Node]]) -> bool:
+    def _if(self, *branches: tuple[SyntaxNode | None, list[SyntaxNode]]) -> bool:
         """Run the first branch whose condition holds, and tell whether the file goes on."""
         for condition, body in branches:
             if condition is None or self._holds(condition):
                 return self.run(body)
         return True
 
-    def _holds(self, condition: Node) -> bool:
+    def _holds(self, condition: SyntaxNode) -> bool:
         """Test a condition as MATLAB does: a matrix holds if it has entries and all are true."""
         entries = values.truth(self._value(condition))
         return bool(entries.size and entries.all())
@@ -151,7 +151,7 @@ class _Evaluator:
         for table in INDEX_FUNCTIONS.values():
             self.variables.update({name: values.matrix(v) for name, v in table.items()})
 
-    def _unpack(self, names: list[str], call: Node) -> None:
+    def _unpack(self, names: list[str], call: SyntaxNode) -> None:
         """Run `[a, b, ...] = call`."""
         function, arguments = call.parts if call.kind == "call" else (call, [])
         name = function.parts[0] if function.kind == "name" else ""
@@ -165,7 +165,7 @@ class _Evaluator:
             raise ValueError(f"{name} has only {len(results)} outputs")
         self.variables.update(zip(names, map(values.matrix, results), strict=False))
 
-    def _assign(self, target: Node, expression: Node) -> None:
+    def _assign(self, target: SyntaxNode, expression: SyntaxNode) -> None:
         """Run `target = expression`, where the target may have fields and indices."""
         value = self._value(expression)
         arguments = None
@@ -213,13 +213,13 @@ class _Evaluator:
     def _all(self) -> None:
         raise ValueError("a lone colon is only an index")
 
-    def _cell(self, *rows: Node) -> Cell:
+    def _cell(self, *rows: SyntaxNode) -> Cell:
         items: list[Any] = []
         for row in rows:
             items += row.parts if row.kind == "names" else map(self._value, row.parts)
         return Cell(items if all(isinstance(item, str) for item in items) else ())
 
-    def _name(self, name: str, arguments: Sequence[Node] = ()) -> Any:
+    def _name(self, name: str, arguments: Sequence[SyntaxNode] = ()) -> Any:
         """Evaluate a name that is not a variable's: `end`, or a function."""
         if name == "end" and self._end_values and not arguments:
             return values.matrix(self._end_values[-1])
@@ -230,14 +230,14 @@ class _Evaluator:
         except TypeError:
             raise ValueError(f"wrong arguments for {name}") from None
 
-    def _call(self, target: Node, arguments: list[Node]) -> Any:
+    def _call(self, target: SyntaxNode, arguments: list[SyntaxNode]) -> Any:
         """Call a function or index a matrix, which look alike in MATLAB."""
         if target.kind == "name" and target.parts[0] not in self.variables:
             return self._name(target.parts[0], arguments)
         value = self._value(target)
         return values.select(value, self._indices(value, arguments))
 
-    def _indices(self, value: Array, arguments: list[Node]) -> list[Any]:
+    def _indices(self, value: Array, arguments: list[SyntaxNode]) -> list[Any]:
         """Evaluate indices into `value`, each with its own meaning of `end`."""
         indices = []
         for node, end in zip(arguments, values.extents(value, len(arguments)), strict=True):
@@ -246,16 +246,16 @@ class _Evaluator:
             self._end_values.pop()
         return indices
 
-    def _transpose(self, operand: Node) -> Array:
+    def _transpose(self, operand: SyntaxNode) -> Array:
         return values.numeric(self._value(operand)).T
 
-    def _unary(self, sign: str, operand: Node) -> Array:
+    def _unary(self, sign: str, operand: SyntaxNode) -> Array:
         value = values.real(self._value(operand))
         if sign in ("~", "!"):
             return ~values.truth(value)
         return -value if sign == "-" else value
 
-    def _chain(self, first: Node, terms: list[tuple[str, Node]]) -> Array:
+    def _chain(self, first: SyntaxNode, terms: list[tuple[str, SyntaxNode]]) -> Array:
         """Apply a run of operators of one precedence, from left to right."""
         value = self._value(first)
         first_operator, _ = terms[0]
@@ -269,7 +269,7 @@ class _Evaluator:
                 self._count_work(value.size)
         return value
 
-    def _range(self, first: Any, operands: list[Node]) -> Array:
+    def _range(self, first: Any, operands: list[SyntaxNode]) -> Array:
         """Evaluate `first:last` or `first:step:last`."""
         if len(operands) > 2:
             raise ValueError("a range has at most two colons")
@@ -277,7 +277,7 @@ class _Evaluator:
         step = numbers[0] if len(numbers) == 2 else 1.0
         return values.span(values.scalar(first), step, numbers[-1])
 
-    def _short_circuit(self, left: Any, operator: str, right: Node) -> Array:
+    def _short_circuit(self, left: Any, operator: str, right: SyntaxNode) -> Array:
         """Evaluate `&&` or `||`, and the right operand only if the left does not decide."""
         result = bool(values.scalar(values.truth(left)))
         is_decided = result if operator == "||" else not result
@@ -288,7 +288,7 @@ class _Evaluator:
     def _plain(self, numbers: Any, offsets: Sequence[int]) -> Array:
         return np.frombuffer(numbers).reshape(len(offsets), -1)
 
-    def _row(self, *cells: Node) -> Any:
+    def _row(self, *cells: SyntaxNode) -> Any:
         """Join the entries of a row side by side."""
         parts = [self._value(cell) for cell in cells]
         if all(isinstance(part, str) for part in parts):
@@ -299,7 +299,7 @@ class _Evaluator:
         values.check_size(sum(part.size for part in parts))
         return np.hstack(parts) if parts else np.zeros((0, 0))
 
-    def _table(self, *rows: Node) -> Any:
+    def _table(self, *rows: SyntaxNode) -> Any:
         """Stack the rows of a table, and note where each of them is in the text."""
         blocks = [(row, self._evaluate(row)) for row in rows]
         if blocks and all(isinstance(block, Cell) for _, block in blocks):
@@ -317,7 +317,7 @@ class _Evaluator:
             self._latest_row_offsets += offsets
         return np.vstack([block for _, block in blocks])
 
-    def _check_widths(self, blocks: list[tuple[Node, Array]]) -> None:
+    def _check_widths(self, blocks: list[tuple[SyntaxNode, Array]]) -> None:
         """Refuse a table that is too large, or the first row whose width is not the commonest."""
         widths: Counter[int] = Counter()
         for _, block in blocks:

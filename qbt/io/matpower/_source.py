@@ -9,7 +9,7 @@ _QUOTE_LENGTH = 100  # An error quotes about one line of a terminal.
 _BLOCK_MARK = re.compile(r"^[ \t]*[%#]([{}])[ \t]*$", re.MULTILINE)
 
 
-class Node(NamedTuple):
+class SyntaxNode(NamedTuple):
     """A piece of syntax, and the offset in the text where it starts.
 
     The parts depend on the kind:

@@ -4,7 +4,7 @@ import re
 from array import array
 from typing import NoReturn
 
-from qbt.io.matpower._source import Node, Source, without_block_comments
+from qbt.io.matpower._source import SyntaxNode, Source, without_block_comments
 
 MAX_NESTING = 40  # Each level takes several of Python's 1,000 stack frames.
 MAX_NODES = 2_000_000  # This bounds time and memory. Rows of plain numbers do not count.
@@ -45,7 +45,7 @@ class Parser:
         self.depth = 0
         self.nodes = 0
 
-    def file(self) -> tuple[list[str] | None, list[Node]]:
+    def file(self) -> tuple[list[str] | None, list[SyntaxNode]]:
         """Parse the file into its function's outputs (None for a script) and its statements."""
         self._skip_separators()
         outputs = self._header() if self._peek_word() == "function" else None
@@ -128,7 +128,7 @@ class Parser:
             self._names(")")
         return outputs
 
-    def _block(self) -> list[Node]:
+    def _block(self) -> list[SyntaxNode]:
         """Parse statements up to a word that ends a block, or to the end of the text."""
         self._enter()
         body = []
@@ -141,7 +141,7 @@ class Parser:
         self.depth -= 1
         return body
 
-    def _statement(self) -> Node:
+    def _statement(self) -> SyntaxNode:
         word = self._peek_word()
         start = self.offset
         if word == "if":
@@ -152,17 +152,17 @@ class Parser:
             self._name()
             if self._take("("):
                 self._expect(")")
-            return Node(word, start)
+            return SyntaxNode(word, start)
         if self._take("["):
             names = self._names("]")
             self._expect("=")
-            return Node("unpack", start, (names, self._expression()))
+            return SyntaxNode("unpack", start, (names, self._expression()))
         target = self._operand(in_table=False) if word else None
         if target is None or not self._take("="):
             self.source.fail(start, "cannot read this statement: it is not an assignment")
-        return Node("assign", start, (target, self._expression()))
+        return SyntaxNode("assign", start, (target, self._expression()))
 
-    def _conditional(self) -> Node:
+    def _conditional(self) -> SyntaxNode:
         """Parse an `if` with all its branches and its `end`."""
         start = self.offset
         branches = []
@@ -173,9 +173,9 @@ class Parser:
             if self._peek_word() in ("", "function", "endfunction"):
                 self.source.fail(start, 'this "if" has no "end"')
             word = self._name()
-        return Node("if", start, tuple(branches))
+        return SyntaxNode("if", start, tuple(branches))
 
-    def _expression(self, in_table: bool = False, level: int = 0) -> Node:
+    def _expression(self, in_table: bool = False, level: int = 0) -> SyntaxNode:
         """Parse an expression whose operators have at least the precedence `level`.
 
         A run of operators of one precedence is one flat node, so that long sums do not nest.
@@ -189,7 +189,7 @@ class Parser:
                 self._take(operator)
                 terms.append((operator, self._expression(in_table, precedence + 1)))
                 operator = self._peek_operator(in_table)
-            left = Node("chain", left.offset, (left, terms))
+            left = SyntaxNode("chain", left.offset, (left, terms))
         return left
 
     def _peek_operator(self, in_table: bool) -> str:
@@ -206,7 +206,7 @@ class Parser:
                 return ""  # It is the sign of the next entry, as in [1 -2].
         return match[0]
 
-    def _unary(self, in_table: bool, is_exponent: bool = False) -> Node:
+    def _unary(self, in_table: bool, is_exponent: bool = False) -> SyntaxNode:
         """Parse an operand with its signs and its powers.
 
         An exponent takes no power of its own, because MATLAB reads 2^3^2 as (2^3)^2.
@@ -216,17 +216,17 @@ class Parser:
         start = self.offset
         if sign in ("-", "+", "~", "!"):
             self.offset += 1
-            node = Node("unary", start, (sign, self._unary(in_table, is_exponent)))
+            node = SyntaxNode("unary", start, (sign, self._unary(in_table, is_exponent)))
         else:
             node = self._operand(in_table)
             if not is_exponent and (powers := self._powers(in_table)):
-                node = Node("chain", start, (node, powers))
+                node = SyntaxNode("chain", start, (node, powers))
         self.depth -= 1
         return node
 
-    def _powers(self, in_table: bool) -> list[tuple[str, Node]]:
+    def _powers(self, in_table: bool) -> list[tuple[str, SyntaxNode]]:
         """Parse the operators and exponents of any powers ahead."""
-        powers: list[tuple[str, Node]] = []
+        powers: list[tuple[str, SyntaxNode]] = []
         while True:
             before = self.offset
             if self._take("^"):
@@ -238,7 +238,7 @@ class Parser:
                 return powers
             powers.append((operator, self._unary(in_table, is_exponent=True)))
 
-    def _operand(self, in_table: bool) -> Node:
+    def _operand(self, in_table: bool) -> SyntaxNode:
         """Parse an atom with the indices, transposes and fields that follow it."""
         node = self._atom()
         depth = self.depth
@@ -247,15 +247,15 @@ class Parser:
             if self._skip() and in_table:
                 break
             if self._take("("):
-                node = Node("call", node.offset, (node, self._arguments()))
+                node = SyntaxNode("call", node.offset, (node, self._arguments()))
             elif self._take("'") or self._take(".'"):
                 # After blanks, an apostrophe more likely opens a text than transposes.
                 if before < self.offset - 2 and self.text[self.offset - 2] != ".":
                     self._fail("cannot read this statement")
-                node = Node("transpose", node.offset, (node,))
+                node = SyntaxNode("transpose", node.offset, (node,))
             elif self._peek() == "." and _NAME.match(self.text, self.offset + 1):
                 self.offset += 1
-                node = Node("field", node.offset, (node, self._name()))
+                node = SyntaxNode("field", node.offset, (node, self._name()))
             else:
                 break
             self._enter()
@@ -263,16 +263,18 @@ class Parser:
         self.depth = depth
         return node
 
-    def _arguments(self) -> list[Node]:
+    def _arguments(self) -> list[SyntaxNode]:
         """Parse arguments or indices, and their closing parenthesis."""
-        arguments: list[Node] = []
+        arguments: list[SyntaxNode] = []
         while not self._take(")"):
             if arguments and not self._take(","):
                 self._fail('expected "," or ")"')
-            arguments.append(Node("all", self.offset) if self._take(":") else self._expression())
+            arguments.append(
+                SyntaxNode("all", self.offset) if self._take(":") else self._expression()
+            )
         return arguments
 
-    def _atom(self) -> Node:
+    def _atom(self) -> SyntaxNode:
         """Parse a number, a text, a name, a table or an expression in parentheses."""
         symbol = self._peek()
         start = self.offset
@@ -283,17 +285,17 @@ class Parser:
             self._expect(")")
             return inner
         if match := _NUMBER.match(self.text, start):
-            node = Node("number", start, (float(match[0].lower().replace("d", "e")),))
+            node = SyntaxNode("number", start, (float(match[0].lower().replace("d", "e")),))
         elif match := _TEXT.match(self.text, start):
-            node = Node("text", start, (match[0][1:-1].replace(symbol * 2, symbol),))
+            node = SyntaxNode("text", start, (match[0][1:-1].replace(symbol * 2, symbol),))
         elif match := _NAME.match(self.text, start):
-            node = Node("name", start, (match[0],))
+            node = SyntaxNode("name", start, (match[0],))
         else:
             self._fail(f"expected a value, found {symbol!r}" if symbol.strip() else "no value")
         self.offset = match.end()
         return node
 
-    def _table(self, opener: str) -> Node:
+    def _table(self, opener: str) -> SyntaxNode:
         """Parse a matrix in [ ] or a cell array in { }."""
         is_matrix = opener == "["
         start = self.offset
@@ -302,16 +304,16 @@ class Parser:
         while True:
             rows += self._plain_rows() if is_matrix else self._name_rows()
             if self._take("]" if is_matrix else "}"):
-                return Node("table" if is_matrix else "cell", start, tuple(rows))
+                return SyntaxNode("table" if is_matrix else "cell", start, tuple(rows))
             if self.offset >= len(self.text):
                 self.source.fail(start, "this table is never closed; the file may be cut off")
             if not (self._take(";") or self._take("\n")):
                 rows.append(self._row(start))
 
-    def _row(self, table_start: int) -> Node:
+    def _row(self, table_start: int) -> SyntaxNode:
         """Parse one row of any expressions."""
         start = self.offset
-        cells: list[Node] = []
+        cells: list[SyntaxNode] = []
         while self._peek() not in (";", "\n", "]", "}", "") or not cells:
             if self._peek() == "=":
                 line = self.source.line(self.offset)
@@ -321,9 +323,9 @@ class Parser:
             has_comma = self._take(",")
             if not (has_blank or has_comma) and self._peek() not in ";\n]}":
                 self._fail("cannot read this row")
-        return Node("row", start, tuple(cells))
+        return SyntaxNode("row", start, tuple(cells))
 
-    def _name_rows(self) -> list[Node]:
+    def _name_rows(self) -> list[SyntaxNode]:
         """Take consecutive rows that hold one text each, as at most one node."""
         # One possessive pattern for the whole run would be wrong in Python 3.11.2, whose
         # matcher keeps the part of a last row that fails to match.
@@ -332,9 +334,9 @@ class Parser:
         while match := _NAME_ROW.match(self.text, self.offset):
             names.append(match[1].replace("''", "'"))
             self.offset = match.end()
-        return [Node("names", start, tuple(names))] if names else []
+        return [SyntaxNode("names", start, tuple(names))] if names else []
 
-    def _plain_rows(self) -> list[Node]:
+    def _plain_rows(self) -> list[SyntaxNode]:
         """Take consecutive rows of equal width that hold nothing but numbers, as at most one node.
 
         Nearly all of a case file goes this way. `_row` reads, or refuses, whatever is left.
@@ -359,4 +361,4 @@ class Parser:
                 values.fromlist(cells)
                 offsets.append(self.offset)
             self.offset = match.end()
-        return [Node("plain", offsets[0], (values, offsets))] if offsets else []
+        return [SyntaxNode("plain", offsets[0], (values, offsets))] if offsets else []
