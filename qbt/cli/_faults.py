@@ -48,10 +48,3 @@ def _lasting_change(match: re.Match[str]) -> dict[str, Any]:
     if match["load_bus"]:
         return {"load": (int(match["load_bus"]), float(match["megawatts"]))}
     return {}
-
-
-def describe_event(fault: "qbt.Fault", clear: float | None) -> str:
-    """Put a fault in words, with the time at which it clears or its changes are made."""
-    if fault.bus is not None:
-        return f"{fault}, cleared after {clear:g} s"
-    return f"{fault} at {clear:g} s" if clear else str(fault)

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 
 import qbt
-from qbt._errors import missing_extra
+from qbt._errors import missing_extra, warn
 from qbt.cli import _common
 from qbt.cli._faults import parse_fault
 from qbt.cli._grid_options import DEFAULT_GRID, GridOptions, describe_estimates
@@ -82,6 +82,8 @@ def screen(
     with _cluster(scheduler) as executor, stages.bars:
         with stages.stage("case, power flow and swing model"):
             swing = grid.build_as_described(case) if order is None else grid.build(case)
+        if order is not None and model_name(swing) == "detailed":
+            warn("--order has no effect: only the full detailed model runs faults and trips")
         options: dict[str, Any] = {
             "order": order,
             "confirm": confirm,

@@ -12,11 +12,12 @@ from qbt import _memory
 from qbt._checks import Array, integer, number
 from qbt._errors import warn
 from qbt.cli import _common
-from qbt.cli._faults import describe_event, parse_fault
+from qbt.cli._faults import parse_fault
 from qbt.cli._grid_options import DEFAULT_GRID, GridOptions, describe_estimates, describe_model
 from qbt.cli._model_files import FileKind, kind_of
 from qbt.cli._overview import plot_overview, summary_rows, synchronism_row, write_overview
 from qbt.grid._diagnostics import first_few
+from qbt.grid._events import describe_event
 from qbt.grid._overview import lost_synchronism, overview, port_labels
 from qbt.io._plots import picture_format
 

@@ -30,6 +30,7 @@ def test_the_dyr_file_chooses_the_model_unless_a_flag_does(run):
         assert (status, json.loads(out)["model"], "qbt: note" in err) == (0, model, is_noted)
     assert "detailed machines, as in" in run(f"screen {PAIR} --units --buses 301 --duration 2")[1]
     assert "classical machines" in run(f"screen {PAIR} --units --buses 301 --order 8")[1]
+    assert "no effect" in run(f"screen {PAIR} --units --buses 301 --order 8 --model detailed")[2]
     assert json.loads(run(f"reduce {PAIR} --order 4 --json")[1])["model"] == "en"
 
 

@@ -46,3 +46,9 @@ def test_a_figure_is_made_without_pyplot():
         "assert 'matplotlib.pyplot' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_grids_run_names_its_event():
+    run = qbt.lift(qbt.swing_model("case9")).simulate(T, fault=qbt.Fault(7), clear=0.05)
+    assert run.plot().get_suptitle() == "short circuit at bus 7, cleared after 0.05 s"
+    assert run.plot(title="mine").get_suptitle() == "mine"

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from qbt._checks import Array, real_array
 from qbt._errors import InputError
+from qbt.grid._events import describe_event
 from qbt.grid._runs import SNAPSHOTS, check_duration, grid_signal, snapshots_of
 from qbt.grid.classical._scenario import ClassicalModel, ClassicalScenario, diagnose_states
 from qbt.grid.classical._state import StateBlocks
@@ -86,6 +87,7 @@ class GridSimulator:
             frequencies=None if full is None else full[self._blocks.speed],
             drift=drift,
             diagnostics=tuple(diagnostics),
+            event=describe_event(fault, clear),
         )
 
     def check_times(self, t: Array) -> None:

@@ -1,6 +1,6 @@
 """Swing models of a case: Nishikawa and Motter's effective network and synchronous motors."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -261,22 +261,24 @@ def _warn_of_omissions(name: str, given: Machines, motors: int) -> None:
     """Issue one warning about all that the machine data holds and the model does not."""
     if not (given.netted_models or given.unused or given.detailed):
         return
-    sentences = []
-    if given.netted_models:
-        sentences.append(f"Units netted as negative loads: {_listed(given.netted_models)}")
-    if given.unused:
-        sentences.append(f"Records not used: {_listed(given.unused)}")
-    if motors:
-        sentences.append(
-            f"The {motors} motors of the SM model have estimated inertia, "
-            f"and D = {_ESTIMATED_DAMPING:g}"
-        )
-    sentences.append(
-        "Exciters, stabilizers and damper windings are not modelled, so swings are damped by "
-        "little but D, and last longer than in the real grid"
+    omission = (
+        "Exciters, stabilizers and damper windings are left out, so swings last longer than in the "
+        "real grid"
     )
+    if given.detailed:
+        omission += '; the model "detailed" has them'
+    sentences = [omission]
+    if given.netted_models:
+        sentences.append(f"Netted as negative loads: {_listed(given.netted_models)}")
+    if given.unused:
+        sentences.append(f"Not used: {_listed(given.unused)}")
+    if motors:
+        sentences.append(f"The {motors} motors have estimated inertia and damping")
     warn(f"{name}: the machines are classical. {'. '.join(sentences)}")
 
 
-def _listed(tallies: Iterable[Tally]) -> str:
-    return ", ".join(f"{tally.count} {tally.model} ({tally.mva:,.0f} MVA)" for tally in tallies)
+def _listed(tallies: Sequence[Tally]) -> str:
+    """Name the largest, and count the others. `qbt info` has the whole table."""
+    first, *others = tallies
+    text = f"{first.count} {first.model} ({first.mva:,.0f} MVA)"
+    return f"{text} and {sum(tally.count for tally in others)} more" if others else text

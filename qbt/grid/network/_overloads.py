@@ -48,16 +48,12 @@ def warn_of_overloads(
     if not q_limits and np.any((beyond_limit > 1) & ~at_reference):
         advice = "Enforce the reactive limits with q_limits=True (--q-limits)"
     elif at_reference[worst]:
-        advice = (
-            "It is at a reference bus, which makes up whatever the grid lacks: check the dispatch, "
-            "the voltage set-points and its rating"
-        )
+        advice = "It is at a reference bus, so check the dispatch and the voltage set-points"
     else:
         advice = "Check its output, its voltage set-point, its limits and its rating (MBASE)"
     warn(
-        f"{case.name}: the power flow leaves {count} unit(s) far beyond their reactive limits or "
-        f"rating, and any dynamics start from that state. The worst, "
-        f"{_name(units, worst)}, {finding}, with {' and '.join(bounds)}. {advice}"
+        f"{case.name}: {count} unit(s) start far beyond their reactive limits or rating. "
+        f"The worst, {_name(units, worst)}, {finding}, with {' and '.join(bounds)}. {advice}"
     )
 
 
