@@ -19,7 +19,7 @@ _LISTED_SWINGS = 3
 def plot_overview(path: Path, run: Overview, title: str) -> None:
     """Draw all rotor angles and frequencies, and the voltages that move most."""
     named = largest(run.angles.movement())
-    machines = run.angles.places
+    machines = tuple(f"unit {place}" for place in run.angles.places)
     speeds = np.vstack([_with_lead_in(run.speeds), _with_lead_in(run.centre_speeds)])
     panels = [
         Panel(

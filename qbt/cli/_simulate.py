@@ -14,7 +14,7 @@ from qbt._errors import warn
 from qbt.cli import _common
 from qbt.cli._faults import parse_fault
 from qbt.cli._grid_options import DEFAULT_GRID, GridOptions, describe_estimates, describe_model
-from qbt.cli._model_files import FileKind, kind_of
+from qbt.cli._model_files import AS_SAVED, FileKind, SystemOptions, kind_of
 from qbt.cli._overview import plot_overview, summary_rows, synchronism_row, write_overview
 from qbt.grid._diagnostics import first_few
 from qbt.grid._events import describe_event
@@ -39,6 +39,7 @@ def simulate(
     /,
     *,
     grid: GridOptions = DEFAULT_GRID,
+    stored: SystemOptions = AS_SAVED,
     fault: str | None = None,
     clear: float | None = None,
     inputs: Annotated[list[str] | None, Parameter(alias="--input")] = None,
@@ -91,6 +92,7 @@ def simulate(
     if plot:
         picture_format(plot)
     kind = kind_of(file)
+    stored.check(file, kind)
     input_names, output_names = _common.split(inputs) or None, _common.split(outputs) or None
     is_case = kind is FileKind.CASE
     event = _Event(fault=parse_fault(fault) if fault else None, clear=clear, u=u, until=until)
@@ -104,7 +106,7 @@ def simulate(
     stages = _common.Stages()
     with stages.bars:
         with stages.stage("reading"):
-            model = _opened(file, kind, grid, input_names, output_names)
+            model = _opened(file, kind, grid, stored, inputs=input_names, outputs=output_names)
         shows_all = is_case and output_names is None
         _require_memory(model, samples, shows_all=shows_all, writes=bool(csv or plot))
         t = np.linspace(0, duration, samples)
@@ -196,6 +198,8 @@ def _opened(
     file: str,
     kind: FileKind,
     grid: GridOptions,
+    stored: SystemOptions,
+    *,
     inputs: list[str] | None,
     outputs: list[str] | None,
 ) -> Any:
@@ -204,7 +208,7 @@ def _opened(
         swing = grid.build_as_described(file)
         return qbt.lift(swing, inputs=inputs, outputs=outputs)
     if kind is FileKind.SYSTEM and Path(file).expanduser().is_file():
-        model: Any = qbt.load_system(file)
+        model: Any = stored.read(file)
     else:
         model = qbt.load(file)
     if inputs or outputs or grid != DEFAULT_GRID:

@@ -123,20 +123,22 @@ def overview(
         voltages = _bus_curves(grid, network, before, magnitudes)
 
     fleet = grid.fleet
-    angles = np.where(cleared, fleet.relative(run.angles, tripped), fleet.relative(run.angles))
+    # A machine that trips never counts in a centre, or all angles would jump at its trip.
+    weights = fleet.centres(tripped)
+    angles = run.angles - (weights @ run.angles)[fleet.island]
+    at_rest = grid.equilibrium - (weights @ grid.equilibrium)[fleet.island]
     speeds = run.frequencies.copy()
-    centres = np.where(cleared, fleet.centres(tripped) @ speeds, fleet.centres() @ speeds)
+    centres = weights @ speeds
     if tripped is not None:
         angles[tripped, cleared] = speeds[tripped, cleared] = np.nan
     count = grid.generators
     names = _bus_names(grid)
     places = tuple(_named(fleet.name(k), names.get(grid.bus[k])) for k in range(count))
-    at_rest = fleet.relative(grid.equilibrium[:, None])[:count, 0]
     islands = [f"centre of inertia of island {k + 1}" for k in range(fleet.islands)]
     return Overview(
         t=t,
         nominal_hertz=grid.omega_r / (2 * np.pi),
-        angles=Curves(places=places, before=at_rest, values=angles[:count]),
+        angles=Curves(places=places, before=at_rest[:count], values=angles[:count]),
         speeds=Curves(places=places, before=np.zeros(count), values=speeds[:count]),
         centre_speeds=Curves(
             places=tuple(islands) if len(islands) > 1 else ("centre of inertia",),

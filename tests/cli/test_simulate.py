@@ -92,6 +92,12 @@ def test_the_loss_of_a_unit_runs_long_enough_for_the_nadir(run):
     assert "raise --duration" in run(f"simulate {PAIR} --fault unit:102/G1 --duration 0.5")[1]
 
 
+def test_no_angle_jumps_when_a_unit_trips():
+    system = qbt.lift(qbt.swing_model("case9"))
+    run = overview(system, np.array([0, 1e-3]), None, fault=qbt.Fault(generator=2), clear=None)
+    assert run.angles.movement().max() < 1e-3 and np.isnan(run.angles.values[1]).all()
+
+
 def test_lost_synchronism_is_told(run):
     status, out, err = run("simulate case39 --fault 38 --clear 1 --duration 2")
     assert status == 0 and re.search(r"lost by .* unit 38", out) and "synchronism" in err
