@@ -13,7 +13,7 @@ from qbt.io._case import Locator
 from qbt.io._columns import INDEX_FUNCTIONS
 from qbt.io._files import read_text
 from qbt.io.matpower import _values as values
-from qbt.io.matpower._source import SyntaxNode, Source
+from qbt.io.matpower._source import Source, SyntaxNode
 from qbt.io.matpower._syntax import Parser
 
 #: The limit on the elements that a whole file computes, which take a few seconds.

@@ -4,7 +4,7 @@ import re
 from array import array
 from typing import NoReturn
 
-from qbt.io.matpower._source import SyntaxNode, Source, without_block_comments
+from qbt.io.matpower._source import Source, SyntaxNode, without_block_comments
 
 MAX_NESTING = 40  # Each level takes several of Python's 1,000 stack frames.
 MAX_NODES = 2_000_000  # This bounds time and memory. Rows of plain numbers do not count.
