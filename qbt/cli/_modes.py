@@ -54,6 +54,8 @@ def modes(
         with stages.stage("reading"):
             model = _opened(case, kind, grid, stored)
         found = qbt.modes(model, count, band=band, progress=stages)
+    if kind is FileKind.CASE:
+        grid.note_choice(model)
     if csv:
         found.to_csv(csv)
     if plot:
@@ -71,7 +73,7 @@ def _opened(case: str, kind: FileKind, grid: GridOptions, stored: SystemOptions)
         return qbt.load(case)
     if kind is FileKind.SYSTEM:
         return stored.read(case)
-    return grid.build(case)
+    return grid.build_as_described(case)
 
 
 def _report(name: str, found: Modes) -> dict[str, Any]:

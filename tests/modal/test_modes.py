@@ -3,6 +3,8 @@
 import csv
 import dataclasses
 import json
+import os
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -214,3 +216,28 @@ def test_a_large_grid_against_dense_eigenvalues(decay):
     A = system.A.dense_core()
     assert len(A) > _modes._DENSE_STATES
     np.testing.assert_allclose(eigenvalues_of(qbt.modes(system)), least_damped(A, 10), rtol=1e-7)
+
+
+def test_a_detailed_grid_by_both_routes_and_by_the_command(monkeypatch, capsys):
+    system = qbt.lift(three_area(model="detailed"))
+    wanted = least_damped(dense(system), 3)
+    assert main(["modes", "three_area.raw", "--machines", "three_area.dyr", "--json"]) == 0
+    printed = capsys.readouterr()
+    assert "detailed machines" in printed.err
+    first = json.loads(printed.out)["modes"][0]
+    assert complex(*first["eigenvalue"]) == pytest.approx(wanted[0])
+    monkeypatch.setattr(_modes, "_DENSE_STATES", 0)
+    found = qbt.modes(system, 3)
+    np.testing.assert_allclose(eigenvalues_of(found), wanted, rtol=1e-7)
+    assert found[0].machines == pytest.approx(first["machines"], abs=1e-6)
+
+
+@pytest.mark.skipif("QBT_PSSE_DATA" not in os.environ, reason="QBT_PSSE_DATA is not set")
+@pytest.mark.parametrize("name", ["kundur", "wecc179"])
+def test_the_weakest_swings_of_public_grids_are_those_of_andes(name):
+    folder = Path(os.environ["QBT_PSSE_DATA"])
+    raw = folder / "grids" / f"{name}.raw"
+    grid = quietly(qbt.swing_model, raw, "detailed", machines=raw.with_suffix(".dyr"))
+    values = np.load(folder / "reference" / f"{name}_detailed.npz")["eigenvalues"]
+    wanted = least_damped(np.diag(values), 3)
+    np.testing.assert_allclose(eigenvalues_of(qbt.modes(grid, 3)), wanted, rtol=3e-3)

@@ -171,3 +171,12 @@ def test_the_terms_of_the_cavity_are_not_dropped():
         qbt.load_system(PUBLIC / "cavity_722.mat")
     with pytest.raises(qbt.InputError, match=r"also has J .* L2 .* fv_conv .* L1 "):
         qbt.load_system(PUBLIC / "cavity_722.mat", C="Cv")
+
+
+@public
+def test_the_brazilian_grid_gets_a_shift_that_suits_it():
+    system = quietly(qbt.load_system, PUBLIC / "bips98_606.mat")
+    run = {"t": np.linspace(0, 10, 251), "u": np.ones(4)}
+    with pytest.warns(qbt.QbtWarning, match=r"unstable, with the eigenvalue \+0.002945"):
+        rom = qbt.reduce(system, 40)
+    assert qbt.l2_error(rom.simulate(**run), system.simulate(**run)) <= 4.6e-3
