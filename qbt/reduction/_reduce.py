@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from qbt import _memory
@@ -18,6 +18,7 @@ from qbt.reduction._gramians import Gramians
 from qbt.reduction._methods import FIRST, METHODS, checked_system, chosen_method
 from qbt.reduction._search import Candidate, search
 from qbt.simulation._runs import Run
+from qbt.systems._linearity import is_linear
 from qbt.systems._reduced import ReducedModel, changed
 from qbt.systems._system import Form, Probe, Reducible, System, project_whole
 
@@ -26,6 +27,8 @@ DEFAULT_TOL = 1e-3
 #: The search with a basis of the whole state ends at this order. Its H is dense, and for a grid it
 #: has four states for each order, which makes 200³ numbers.
 _HIGHEST_WHOLE = 50
+#: A linear model has no H, so its search may go on until a model is no longer small.
+_HIGHEST_LINEAR = 400
 
 
 def reduce(
@@ -231,7 +234,8 @@ def _chosen_form(system: Reducible, name: str | None, method: str) -> tuple[str,
     default = next(iter(system.forms))
     name = choice("form", default if name is None else name, system.forms)
     if not METHODS[method].whole:
-        return name, system.forms[name]
+        form = system.forms[name]
+        return name, replace(form, highest=_HIGHEST_LINEAR) if is_linear(system) else form
     if system.forms[name] is not system.forms[default]:
         raise InputError(f'the method "{method}" gives only the form "{default}"')
     return name, Form(project_whole, highest=_HIGHEST_WHOLE)

@@ -13,6 +13,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 import qbt
+from benchmarks.examples.public import cavity
 from qbt.cli import main
 from qbt.reduction._fallback import Fallback
 from qbt.reduction._search import Candidate
@@ -162,7 +163,7 @@ def test_the_bound_holds_on_public_systems(name):
 def test_the_command_reduces_public_systems_as_they_are(name, capsys):
     assert main(["reduce", str(PUBLIC / f"{name}.mat"), "--json"]) == 0
     report = json.loads(capsys.readouterr().out)
-    assert report["error"] <= 1e-3 and report["error_bound"] > 0
+    assert max(report["errors"]) <= 1e-3 and report["error_bound"] > 0
 
 
 @public
@@ -180,3 +181,15 @@ def test_the_brazilian_grid_gets_a_shift_that_suits_it():
     with pytest.warns(qbt.QbtWarning, match=r"unstable, with the eigenvalue \+0.002945"):
         rom = qbt.reduce(system, 40)
     assert qbt.l2_error(rom.simulate(**run), system.simulate(**run)) <= 4.6e-3
+
+
+@public
+@pytest.mark.slow
+def test_the_cavity_gets_the_best_of_the_models_that_were_tried():
+    """At order 30 the default blows up on a training run, and "balanced" is far off."""
+    system = cavity(722, gain=1.0)
+    rom = quietly(qbt.reduce, system, 30, measure=True)
+    for order in 20, 30:
+        assert (
+            rom.error <= quietly(qbt.reduce, system, order, method="empirical", measure=True).error
+        )
