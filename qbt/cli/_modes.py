@@ -30,8 +30,8 @@ def modes(
     Parameters
     ----------
     case
-        A name such as case118, or a .raw, .m or .mat file; a model from qbt reduce --save; or a
-        quadratic system (.mat, .npz).
+        A name such as case118, or a .raw, .rawx, .m or .mat file; a model from qbt reduce --save;
+        or a quadratic system (.mat, .npz).
     count
         How many modes to list. Growing modes come first, and all of them are listed.
     band

@@ -11,15 +11,18 @@ import qbt
 from qbt._errors import held_warnings
 from qbt.cli import _common
 from qbt.cli._common import Json
+from qbt.cli._comparison import Comparison, plot_comparison
 from qbt.cli._faults import parse_fault
-from qbt.cli._grid_options import DEFAULT_GRID, GridOptions, describe_estimates
+from qbt.cli._grid_options import DEFAULT_GRID, GridOptions, describe_estimates, describe_model
 from qbt.cli._model_files import AS_SAVED, FileKind, SystemOptions, kind_of
-from qbt.io._plots import axis_label, figure, literal, picture_format
+from qbt.grid._diagnostics import first_few
+from qbt.grid._events import describe_event
+from qbt.io._plots import picture_format
 from qbt.reduction._methods import checked_system
 from qbt.reduction._probes import references
 from qbt.systems._reduced import describe_bound, describe_error
 
-_PLOTTED_OUTPUTS = 6
+_NAMED_INPUTS = 3  # So many fit the heading of a picture's column.
 
 
 def reduce(
@@ -47,9 +50,10 @@ def reduce(
     Parameters
     ----------
     case
-        A name such as case118, or a .raw, .m or .mat file; or a quadratic system (.mat, .npz).
+        A name such as case118, or a .raw, .rawx, .m or .mat file; or a quadratic system
+        (.mat, .npz).
     order
-        Oscillators of the reduced model.
+        The size of the reduced model: oscillators of a classical grid, and else states.
     tol
         Choose a small order at which every output's error is at most this; by default 1e-3.
     method
@@ -57,13 +61,16 @@ def reduce(
     form
         quadratic (the default), or sampled, which is faster and goes to higher orders.
     inputs
-        Buses where power is added. By default one input scales every oscillator's net power F.
+        BUS or BUS/ID (power added at a machine), and in the detailed model load:BUS and
+        vref:BUS/ID. By default one input scales the power of all machines.
     outputs
         BUS (its angle), frequency:BUS, relative_angle:BUS, mean_angle (the default),
-        mean_frequency, coi_angle or coi_frequency.
+        mean_frequency, coi_angle or coi_frequency. The detailed model also has voltage:BUS,
+        field:BUS/ID and power:BUS/ID, and its default is coi_frequency.
     faults
-        Faults that the reduced model can run: BUS, BUS:FROM-TO (with a trip), :FROM-TO,
-        unit:BUS/ID or load:BUS=MW.
+        Faults that the reduced model can run: BUS, BUS:FROM-TO (with a trip), :FROM-TO/CIRCUIT,
+        :BUS-BUS-BUS/CIRCUIT (three windings), unit:BUS/ID or load:BUS=MW. A reduced detailed model
+        runs only the last.
     about
         The reference point.
     terms
@@ -71,7 +78,7 @@ def reduce(
     alpha
         The shift of the Lyapunov equations.
     plot
-        Draw both responses, their difference and the singular values.
+        Draw both responses to a step, a pulse and the faults, and the singular values.
     save
         Write the reduced model, for qbt simulate or qbt.load. MATLAB reads a .mat file too.
     """
@@ -108,12 +115,14 @@ def reduce(
             runs = [rom.simulate(**probe) for probe, _ in probes]
             stages.seconds["reduced model"] = time.perf_counter() - start
         results = [
-            (_describe(probe), full, run) for (probe, full), run in zip(probes, runs, strict=True)
+            Comparison(words=_describe(probe), is_fault="fault" in probe, full=full, reduced=run)
+            for (probe, full), run in zip(probes, runs, strict=True)
         ]
         if plot:
             with stages.stage("plot"):
-                _plot(plot, rom, results, Path(case).stem)
-    errors = [{"run": text, "error": qbt.l2_error(run, full)} for text, full, run in results]
+                name = Path(case).stem + (f", {describe_model(swing)}" if swing else "")
+                plot_comparison(plot, rom, results, f"{name}: order {rom.order}")
+    errors = [{"run": result.words, "error": result.error} for result in results]
     report = {
         "case": Path(case).stem,
         **rom.settings,
@@ -145,15 +154,12 @@ def _sizes(grid: "qbt.SwingModel") -> dict[str, int]:
 
 def _describe(probe: dict[str, Any]) -> str:
     if "fault" in probe:
-        verb = "" if probe["fault"].bus is None else "cleared "
-        return f"{probe['fault']}, {verb}after {probe['clear']:g} s"
+        return describe_event(probe["fault"], probe.get("clear"))
     if not isinstance(probe["u"], qbt.Steps) or len(probe["u"].times) > 2:
         return f"a varying input over {probe['t'][-1]:.3g} s"
     times, values = probe["u"].times, probe["u"].values[0]
-    moved = np.flatnonzero(values)
-    levels = ", ".join(f"u{k + 1} = {values[k]:.3g}" for k in moved[:3]) + ", ..." * (
-        len(moved) > 3
-    )
+    moved = [f"u{k + 1} = {values[k]:.3g}" for k in np.flatnonzero(values)]
+    levels = first_few(moved, _NAMED_INPUTS)
     return f"step, {levels}" if len(times) == 1 else f"pulse of {times[1]:g} s, {levels}"
 
 
@@ -163,7 +169,10 @@ def _print(report: dict[str, Any], estimates: str | None) -> None:
     rows = [("grid" if estimates else "system", ", ".join(source))]
     if estimates:
         rows.append(("machine data", estimates))
-        full = f"{report['oscillators']:,} oscillators, {report['states']:,} lifted states"
+        if report.get("model") == "detailed":
+            full = f"{report['generators']:,} machines, {full}"
+        else:
+            full = f"{report['oscillators']:,} oscillators, {report['states']:,} lifted states"
     each = zip(report["errors"], report["outputs"], strict=True)
     rows += [
         ("full model", full),
@@ -180,44 +189,3 @@ def _print(report: dict[str, Any], estimates: str | None) -> None:
     for k, (stage, seconds) in enumerate(report["seconds"].items()):
         rows.append(("" if k else "time", f"{seconds:7.3f} s  {stage}"))
     _common.print_table(rows)
-
-
-def _plot(
-    path: Path, rom: "qbt.ReducedModel", results: list[tuple[str, Any, Any]], name: str
-) -> None:
-    """The first step and pulse, and the worst run if it is another."""
-    worst = max(results, key=lambda result: qbt.l2_error(result[2], result[1]))
-    shown = results[:2] + [worst] * all(worst is not result for result in results[:2])
-    labels = rom.output_labels[:_PLOTTED_OUTPUTS]
-    with figure(path, 4 * len(shown) + 3.6, 6) as drawing:
-        cells = drawing.add_gridspec(2, len(shown) + 1)
-        for column, (text, full, run) in enumerate(shown):
-            top, bottom = (drawing.add_subplot(cells[row, column]) for row in (0, 1))
-            for k, label in enumerate(labels):
-                which = f": {literal(label)}" * (len(labels) > 1)
-                top.plot(full.t, full.outputs[k], f"C{k}", lw=3, alpha=0.5, label=f"full{which}")
-                top.plot(run.t, run.outputs[k], "k--", lw=1, label=None if k else "reduced")
-                bottom.plot(run.t, run.outputs[k] - full.outputs[k], f"C{k}", lw=1)
-            top.set(title=text, ylabel=axis_label(labels))
-            bottom.set(xlabel="time [s]", ylabel=f"reduced − full: {axis_label(labels)}")
-            bottom.set_title(f"relative L2 error {qbt.l2_error(run, full):.1e}")
-            bottom.ticklabel_format(axis="y", scilimits=(-2, 3))
-            if column == 0:
-                handles = top.get_legend_handles_labels()
-                drawing.legend(*handles, frameon=False, loc="outside lower left", ncols=3)
-        axes = drawing.add_subplot(cells[:, -1])
-        values = rom.singular_values[: max(60, 4 * rom.order + 10)]
-        used = len(rom.B) if rom.settings["method"] == "pod" else rom.order
-        used -= rom.settings.get("kept", 0)
-        index = np.arange(1, len(values) + 1)
-        if len(values):
-            label = "kept" + ", beside the rigid rotation" * bool(rom.settings.get("kept"))
-            axes.semilogy(index[:used], values[:used], "o", ms=4, label=label)
-            axes.semilogy(index[used:], values[used:], ".", color="0.6", label="truncated")
-            axes.legend(frameon=False)
-        if rom.error_bound is None:
-            axes.set(title="singular values (no error bound)", xlabel="index")
-        else:
-            axes.set(title=f"singular values (error bound {rom.error_bound:.1e})", xlabel="index")
-        title = f"{name} {rom.settings.get('model', '').upper()}, order {rom.order}"
-        drawing.suptitle(literal(title))

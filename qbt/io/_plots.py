@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -68,18 +68,3 @@ def _missing_letters(drawing: Any) -> list[str]:
 def literal(label: str) -> str:
     """Escape a user's label, so that Matplotlib does not read it as a formula."""
     return printable(label).replace("$", r"\$")
-
-
-def axis_label(labels: Sequence[str]) -> str:
-    """Label an axis with the name of its only curve, or else with the units of its curves."""
-    if len(labels) == 1:
-        return literal(labels[0])
-    units = dict.fromkeys(_unit(label) for label in labels if "[" in label)
-    if not units:
-        return "outputs"
-    return literal(f"outputs [{', '.join(units)}]")
-
-
-def _unit(label: str) -> str:
-    """Return the unit at the end of a label such as "angle [rad]"."""
-    return label[label.rindex("[") + 1 : -1]

@@ -154,3 +154,20 @@ def test_a_system_file_in_and_matlab_out(run):
     assert status == 0 and "20 states" in out and has_ink("a.png")
     assert scipy.io.loadmat("rom.mat")["A"].shape == (6, 6)
     assert "no grid" in run("reduce system.mat --inputs 3")[2]
+
+
+def test_the_picture_of_a_reduction_has_the_runs_of_the_faults(run):
+    line = "reduce case39 --order 8 --outputs 30 coi_frequency --faults 16 unit:31 --plot a.svg"
+    assert run(line)[0] == 0
+    with open("a.svg", encoding="utf-8") as file:
+        drawn = file.read()
+    words = "step, u1", "pulse", "short circuit at bus 16", "loss of unit 31", "[degrees]", "[Hz]"
+    assert all(word in drawn for word in words)
+
+
+def test_a_detailed_grid_is_reduced_saved_and_run(run):
+    line = "reduce three_area.raw --machines three_area.dyr --model detailed --order 20"
+    ports = "--inputs load:313 --outputs coi_frequency voltage:313 --faults load:113=5"
+    status, out, _ = run(f"{line} {ports} --save a.npz --plot a.png")
+    assert status == 0 and "8 machines" in out and "load step of 5 MW" in out and has_ink("a.png")
+    assert "voltage at bus 313" in run("simulate a.npz --fault load:113=5")[1]
