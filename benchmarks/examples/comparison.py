@@ -24,13 +24,14 @@ def compare(
     inputs: Sequence[Callable],
     orders: Sequence[int],
     methods: Sequence[str] = ("balanced", "pod"),
+    rtol: float = 1e-9,
 ) -> Errors:
     """The worst relative L2 output error by method and order; infinite if a model blows up.
 
-    POD trains on the same runs as the default method.
+    POD trains on the same runs as the default method. `rtol` is that of the full runs.
     """
     t = np.linspace(0, duration, 401)
-    references = [system.simulate(t, u, rtol=1e-9, atol=1e-11) for u in inputs]
+    references = [system.simulate(t, u, rtol=rtol, atol=rtol / 100) for u in inputs]
     errors = {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", qbt.QbtWarning)  # the errors speak for themselves

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu, spsolve
 
 import qbt
 
@@ -20,8 +21,6 @@ def variables(name: str) -> dict[str, Any]:
 
 def cavity(velocities: int, reynolds: float = 800, gain: float = 0.2) -> qbt.QuadraticSystem:
     """The driven cavity of nse_quadform_mats about its steady flow, with all its pressures."""
-    from scipy.sparse.linalg import spsolve
-
     data = variables(f"cavity_{velocities}")
     J, H = sp.csr_array(data["J"]), sp.coo_array(data["H"])
     j, k = np.divmod(H.col.astype(np.int64), velocities)
@@ -47,3 +46,24 @@ def cavity(velocities: int, reynolds: float = 800, gain: float = 0.2) -> qbt.Qua
         C=np.pad(data["Cv"].toarray(), ((0, 0), (0, pressures))),
         E=sp.block_diag([data["M"], sp.csr_array((pressures, pressures))]),
     )
+
+
+def by_pymor(data: dict[str, Any], order: int, alpha: float) -> Any:
+    """pyMOR's reduction of A − αI for a system of index 1, from its dense Schur complement."""
+    from pymor.core.logger import log_levels
+    from pymor.models.iosys import LTIModel
+    from pymor.reductors.bt import BTReductor
+
+    masses = data["E"].diagonal()
+    kept, others = np.flatnonzero(masses), np.flatnonzero(masses == 0)
+    whole = sp.block_array([[data["A"], data["b"]], [data["c"], None]], format="csr")
+    outer = np.append(kept, np.arange(len(masses), whole.shape[0]))
+    through = splu(whole[others][:, others].tocsc()).solve(whole[others][:, outer].toarray())
+    schur = whole[outer][:, outer] - whole[outer][:, others] @ through
+    n = len(kept)
+    schur[:n] /= masses[kept, None]
+    fom = LTIModel.from_matrices(
+        schur[:n, :n] - alpha * np.eye(n), schur[:n, n:], schur[n:, :n], schur[n:, n:]
+    )
+    with log_levels({"pymor": "ERROR"}):
+        return BTReductor(fom).reduce(order, projection="sr")

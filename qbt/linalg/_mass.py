@@ -1,11 +1,14 @@
 """SuperLU's factorization of a general sparse matrix, and a mass matrix that is held by one."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from qbt._checks import Array
 from qbt._errors import InputError
+from qbt.linalg._sparse_lu import SparseLU, _lower_triangle, _upper_triangle
 
 _SINGULAR_CONDITION = 1e14  # from this condition number, a solve keeps two digits at best
 _POWER_STEPS = 2  # enough, since the smallest singular value of a singular matrix stands far apart
@@ -13,6 +16,10 @@ _POWER_STEPS = 2  # enough, since the smallest singular value of a singular matr
 _LARGE_MATRIX = 3000  # rows; a smaller matrix has little fill in any ordering
 _STRONG_DIAGONAL = 0.1  # of the column's largest entry, the usual threshold for a safe pivot
 _PIVOT_THRESHOLD = 0.01  # lower still, so that pivots stay on the diagonal as elimination goes on
+
+#: Factors with fewer entries than this in a row, such as a network's, have almost no dense blocks.
+#: qbt's own kernels then solve several columns at once much faster than SuperLU.
+_THIN_FACTORS = 30
 
 
 def sparse_lu(matrix: sp.sparray) -> SuperLU:
@@ -74,19 +81,35 @@ class ScaledLU:
             self._rows = _inverse(_maxima(magnitudes, axis=1))
             self._columns = np.ones(len(self._rows))
         scaled = sp.csc_array(sp.diags_array(self._rows) @ matrix @ sp.diags_array(self._columns))
-        self._lu = _symmetric_lu(scaled) if saddle else sparse_lu(scaled)
+        self._lu: Any = _symmetric_lu(scaled) if saddle else sparse_lu(scaled)
         self._is_complex = np.iscomplexobj(scaled)
         self.entries: int = self._lu.nnz
+        if self._is_complex and self.entries < _THIN_FACTORS * len(self._rows):
+            self._lu = _as_arrays(self._lu)
 
     def solve(self, B: Array, transpose: bool = False) -> Array:
         """Solve with the matrix or with its transpose, for a real or complex B."""
         before, after = (self._columns, self._rows) if transpose else (self._rows, self._columns)
         B = (B.T * before).T
-        if self._is_complex:
+        if isinstance(self._lu, SparseLU):
+            X = self._lu.solve(B.reshape(len(B), -1), transpose).reshape(B.shape)
+        elif self._is_complex:
             X = self._lu.solve(B.astype(complex, copy=False), "T" if transpose else "N")
         else:
             X = real_solve(self._lu, B, transpose)
         return (X.T * after).T
+
+
+def _as_arrays(lu: SuperLU) -> SparseLU:
+    U = lu.U.tocsr()
+    pivots = 1 / U.diagonal()
+    return SparseLU(
+        lower=_lower_triangle(lu.L),
+        pivots=pivots,
+        upper=_upper_triangle(U, pivots),
+        rows=lu.perm_r.astype(np.uint32),
+        columns=lu.perm_c.astype(np.uint32),
+    )
 
 
 def _inverse(sizes: Array) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt.linalg._compression import Blocks, ColumnSum
+from qbt.systems._linearity import is_linear
 from qbt.systems._output_terms import with_inputs
 from qbt.systems._system import Reducible
 
@@ -92,6 +93,8 @@ class RightHandSides:
         self, product: Product, i: int, left: Terms, right: Terms
     ) -> Iterator[Array]:
         """Yield the columns of product(leftₖ, rightᵢ₋₁₋ₖ) for all k: the paper's ΔKᵢₖ or ΔLᵢₖ."""
+        if is_linear(self.system):
+            return
         for k, X in left.items():
             Y = right.get(i - 1 - k)
             if Y is not None and X.size and Y.size:

@@ -10,8 +10,9 @@ from scipy.optimize import fsolve
 
 import qbt
 from benchmarks.examples import flow, public
+from qbt.linalg._state_matrix import StateMatrix
 from qbt.systems._model import core_of
-from tests.grids import relative
+from tests.grids import quietly, relative
 
 T = np.linspace(0, 2, 21)
 
@@ -280,3 +281,33 @@ def test_public_systems_of_other_structures(name, message):
     data = public.variables(name)
     with pytest.raises(qbt.InputError, match=message):
         qbt.QuadraticSystem(data["A"], None, data["B"], data["B"].T, E=data["E"])
+
+
+@needs_files
+def test_the_brazilian_grid_reduces_as_pymor_reduces_its_schur_complement():
+    system = quietly(qbt.load_system, f"{public.FOLDER}/bips98_606.mat")
+    rom, s = quietly(qbt.reduce, system, 40, alpha=0.05), 1 + 5j
+    theirs = public.by_pymor(public.variables("bips98_606"), order=40, alpha=0.05)
+    wanted = theirs.transfer_function.eval_tf(s - 0.05)
+    assert relative(rom.C @ np.linalg.solve(s * np.eye(40) - rom.A, rom.B) + rom.D, wanted) < 1e-6
+
+
+@needs_files
+@pytest.mark.parametrize(
+    ("velocities", "wanted"),
+    [
+        (722, {None: [1.4e-1, 3.9e-2, 1.4e-2], "balanced": [1.0e-1, 3.1e-2, 1.1e-2]}),
+        pytest.param(3042, {None: [1.8e-1, 2.0e-2, 4.9e-3]}, marks=pytest.mark.slow),
+    ],
+)
+def test_the_public_cavities_need_no_dense_step(monkeypatch, velocities, wanted):
+    """The small one's figures come from a dense null space, and the large one's from qbt."""
+    for name in "dense", "dense_core":
+        monkeypatch.setattr(StateMatrix, name, None)
+    system, t = public.cavity(velocities), np.linspace(0, flow.DURATION, 401)
+    runs = [(level, system.simulate(t, level, rtol=1e-5, atol=1e-8)) for level in flow.INPUTS]
+    for method, figures in wanted.items():
+        for order, figure in zip(flow.ORDERS, figures, strict=True):
+            rom = qbt.reduce(system, order, method=method)
+            error = max(qbt.l2_error(rom.simulate(t, level), run) for level, run in runs)
+            assert error < 1.05 * figure  # A figure has two digits.

@@ -98,7 +98,7 @@ def test_an_algebraic_equation_that_is_no_polynomial():
     for integrator in None, "bdf":
         found = system.simulate(T, [20], integrator=integrator)
         assert relative(found.outputs, wanted(20)) < 1e-7
-    rom = qbt.reduce(system, 1)
+    rom = qbt.reduce(system, 1, method="balanced")
     errors = [relative(rom.simulate(T, [level]).outputs, wanted(level)) for level in (0.2, 0.05)]
     assert errors[0] / errors[1] == pytest.approx(16, rel=0.15)
 
