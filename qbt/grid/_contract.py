@@ -5,7 +5,7 @@ They use nothing else of it. In particular they do not know what the entries of 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import scipy.sparse as sp
 
@@ -13,6 +13,7 @@ from qbt._checks import Array
 from qbt.grid.network._faults import Fault
 from qbt.grid.network._fleet import Fleet
 from qbt.simulation._diagnostics import Diagnostic
+from qbt.simulation._lockstep import LaneModel
 from qbt.systems._model import Model, core_of
 from qbt.systems._steppers import Stepper
 
@@ -108,6 +109,16 @@ class GridModel(Protocol):
         """
 
 
+class FullModel(GridModel, Protocol):
+    """The dynamics of a grid that is not reduced."""
+
+    def in_lanes(self, scenarios: Sequence[Any]) -> LaneModel:
+        """The model with some of its own scenarios as variants, to be run side by side.
+
+        Its groups are the islands, with the machines' angles as their states.
+        """
+
+
 class LocalModels(Protocol):
     """Makes small reduced models of one grid, each for a few faults."""
 
@@ -126,7 +137,7 @@ class LocalModels(Protocol):
         """
 
     def full_run_cost(self) -> float:
-        """About the work of one second of the full model, in updates of a sparse solve."""
+        """About the work of one second of one of the full model's lanes, in updates of a solve."""
 
     def build_cost(self) -> float:
         """About the work of making and using one local model, in the same unit."""
@@ -136,7 +147,7 @@ class LocalModels(Protocol):
 class Screened:
     """A grid as a screening uses it."""
 
-    full: GridModel
+    full: FullModel
     local: LocalModels | None
     """None if this kind of grid has no reduced models that can run faults."""
     check_stability: Callable[[float, bool], None]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import depth_first_order
+from scipy.sparse.csgraph import breadth_first_order, depth_first_order
 from scipy.sparse.linalg import SuperLU, splu
 
 from qbt._checks import Array
@@ -158,6 +158,36 @@ def apply(S: Sandwich, Z: Array, transpose: bool = False) -> Array:
 
     parallel_ranges(apply_to_panels, math.ceil(columns / PANEL), work=len(S.lower.value) * columns)
     return out
+
+
+def pruned(S: Sandwich) -> Sandwich:
+    """Return the same matrix with only those rows of K's factors that bear on it.
+
+    A forward solve leaves zeros in the rows that no entry leads to, and a backward solve need not
+    find those that lead to no exit. In a grid, those are most buses without a machine.
+    """
+    n = len(S.pivots)
+    lower, upper = S.lower, _interleaved(S.upper)
+    ends = np.append(S.entries, S.exits)
+    # An extra node n leads to all entries and exits.
+    earlier = np.concatenate([lower.source, upper.target, np.full(len(ends), n)])
+    later = np.concatenate([lower.target, upper.source, ends])
+    graph = sp.csr_array((np.ones(len(later)), (earlier, later)), shape=(n + 1, n + 1))
+    is_kept = np.isin(np.arange(n), breadth_first_order(graph, n, return_predecessors=False))
+    number = (np.cumsum(is_kept) - 1).astype(np.uint32)
+
+    def kept_updates(triangle: Triangle) -> Triangle:
+        kept = is_kept[triangle.target] & is_kept[triangle.source]
+        target, source, value = (part[kept] for part in triangle)
+        return Triangle(number[target], number[source], value)
+
+    return S._replace(
+        lower=kept_updates(lower),
+        pivots=S.pivots[is_kept],
+        upper=kept_updates(upper),
+        exits=number[S.exits],
+        entries=number[S.entries],
+    )
 
 
 class SharedPatternLU:

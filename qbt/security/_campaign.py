@@ -1,29 +1,36 @@
 """What the two screenings share: tasks on any executor, results kept as they come, confirmation."""
 
 import functools
+import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from qbt._checks import integer
 from qbt._errors import InputError, QbtError, held_warnings, warn
-from qbt._threads import serial_blas
+from qbt._threads import serial_blas, thread_count
 from qbt._version import __version__
 from qbt.grid._contract import LocalModels, Screened
 from qbt.grid._lift import screened
 from qbt.grid.classical._swing import SwingModel
 from qbt.grid.network._faults import Fault, on_base
 from qbt.io._files import PathLike
+from qbt.linalg._lane_kernels import LANES
 from qbt.reduction._bases import Progress, silent
 from qbt.security._journal import Files, digest
 from qbt.security._tables import Screening
 from qbt.simulation._executors import run_tasks
 
 _NOTHING_SAVED = "Nothing was saved. A screening can be resumed if it has a file: --csv, or csv=."
+
+#: The most rows that share a task on the full model. With three for each lane, few lanes are idle
+#: while the last rows end. More would only delay the results, and the answer to Ctrl-C.
+_MOST_SHARED = 3 * LANES
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,7 +45,14 @@ class Study(ABC):
     duration: float
     """The length of its longest run."""
     group: ClassVar[int] = 1
-    """The rows that share a task."""
+    """The rows that share a task, if they run on reduced models."""
+
+    def __post_init__(self) -> None:
+        if self.order is not None and self.models.local is None:
+            raise InputError(
+                "a detailed grid has no reduced models that can run faults, so it takes no order",
+                advice='leave the order out, or screen a classical model, "en" or "sm"',
+            )
 
     @functools.cached_property
     def local(self) -> LocalModels | None:
@@ -61,8 +75,8 @@ class Study(ABC):
         """The rows with their results."""
 
     @abstractmethod
-    def confirm(self, row: Any) -> Any:
-        """The row with the full model's result as `confirmed`."""
+    def confirm(self, rows: list[Any]) -> list[Any]:
+        """The rows with the full model's result as `confirmed`."""
 
 
 def screened_models(grid: SwingModel) -> Screened:
@@ -127,19 +141,24 @@ class Campaign:
         return result
 
     def _screen(self) -> None:
-        # The groups do not depend on what was done before, so a resumed study gives the same rows.
-        rows, size = list(self._blank.values()), self._study.group
-        groups = [rows[first : first + size] for first in range(0, len(rows), size)]
-        pending = [g for g in groups if any(self._key(row) not in self._rows for row in g)]
+        rows = list(self._blank.values())
+        missing = [row for row in rows if self._key(row) not in self._rows]
         study = self._study
         with serial_blas():
             # Even with no row left to do, since these warnings bear on the saved rows too.
             study.models.check_stability(study.duration, study.local is not None)
-            if not pending:
+            if not missing:
                 return
             with held_warnings():
-                self._study = study.tuned(rows)
-        self._run_tasks("screening", _solve, pending, len(rows))
+                self._study = study = study.tuned(rows)
+        if study.local is None:
+            pending = self._shared(missing)
+        else:
+            # These groups do not depend on what was done, so a resumed study gives the same rows.
+            size = study.group
+            groups = [rows[first : first + size] for first in range(0, len(rows), size)]
+            pending = [g for g in groups if any(self._key(row) not in self._rows for row in g)]
+        self._run_tasks("screening", "solve", pending, len(rows))
 
     def _confirm(self, count: int) -> None:
         # Earlier confirmations do not count in this ranking, so that the same rows are chosen.
@@ -147,13 +166,23 @@ class Campaign:
         usable = [replace(row, confirmed=None) for row in found if row.error is None]
         ranked = sorted(usable, key=self._row_type.rank)
         if worst := [self._rows[self._key(row)] for row in ranked[:count]]:
-            pending = [[row] for row in worst if row.confirmed is None]
-            self._run_tasks("confirming", _confirm, pending, len(worst))
+            pending = self._shared([row for row in worst if row.confirmed is None])
+            self._run_tasks("confirming", "confirm", pending, len(worst))
+
+    def _shared(self, rows: list[Any]) -> list[list[Any]]:
+        """Split rows into tasks for the full model, on which no result depends on the others."""
+        if self._executor is None:
+            threads = thread_count()
+            count = min(threads * math.ceil(len(rows) / (threads * _MOST_SHARED)), len(rows))
+        else:  # its workers may be many, so a task only fills the lanes
+            count = math.ceil(len(rows) / LANES)
+        edges = [len(rows) * task // max(count, 1) for task in range(count + 1)]
+        return [rows[first:end] for first, end in itertools.pairwise(edges)]
 
     def _run_tasks(
         self,
         stage: str,
-        step: Callable[[Study, list[Any]], list[Any]],
+        step: Literal["solve", "confirm"],
         tasks: list[list[Any]],
         total: int,
     ) -> None:
@@ -169,7 +198,8 @@ class Campaign:
 
         self._report(stage, done, total)
         try:
-            run_tasks(functools.partial(step, self._study), tasks, self._executor, deliver)
+            work = functools.partial(_attempt, getattr(self._study, step))
+            run_tasks(work, tasks, self._executor, deliver)
         except BaseException:
             self._result()  # an interrupt loses nothing
             raise
@@ -186,19 +216,13 @@ class Campaign:
         return on_base(row.fault, self._study.models.full.fleet.base_mva)
 
 
-def _solve(study: Study, rows: list[Any]) -> list[Any]:
+def _attempt(step: Callable[[list[Any]], list[Any]], rows: list[Any]) -> list[Any]:
+    """Take a step of a study. A row that fails gets its cause, and does not fail the others."""
     try:
         with held_warnings(), serial_blas():  # the rows' notes stand for the warnings
-            return study.solve(rows)
+            return step(rows)
     except (QbtError, np.linalg.LinAlgError) as error:
-        if len(rows) > 1:  # one row must not fail the others of its group
-            return [found for row in rows for found in _solve(study, [row])]
-        return [replace(rows[0], error=str(error))]
-
-
-def _confirm(study: Study, rows: list[Any]) -> list[Any]:
-    try:
-        with held_warnings():
-            return [study.confirm(rows[0])]
-    except QbtError as error:
-        return [replace(rows[0], error=str(error))]
+        if len(rows) == 1:
+            return [replace(rows[0], error=str(error))]
+    half = len(rows) // 2
+    return _attempt(step, rows[:half]) + _attempt(step, rows[half:])

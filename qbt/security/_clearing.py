@@ -1,17 +1,28 @@
 """The critical clearing time, by bisection."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from qbt._checks import Array, number
 from qbt._errors import InputError, warn
 from qbt._threads import serial_blas
-from qbt.grid._contract import GridModel, Trust, grid_model_of
+from qbt.grid._contract import FullModel, GridModel, Trust, grid_model_of
 from qbt.grid._lift import LiftedSystem
 from qbt.grid._runs import grid_signal
 from qbt.grid.network._faults import Fault, checked
+from qbt.security._trials import (
+    SAMPLE,
+    TOLERANCE,
+    Bisection,
+    Durations,
+    answer,
+    last_sample,
+    next_trial,
+)
 from qbt.simulation._integrators import Sampling
 from qbt.systems._reduced import ReducedModel
 
@@ -26,12 +37,7 @@ CLEARING_DRIFT = 1.0
 #: and small errors of phase add up. benchmarks/accuracy.py measures the errors on both sides.
 RINGING = 0.2
 
-_SAMPLE = 0.01  # The seconds between samples of the angles: a swing gets dozens of them.
-_TOLERANCE = 1e-6, 1e-8  # Tighter ones change no clearing time by a millisecond.
-
-#: The samples that are run at a time, so that a lost run ends early. A reduced model takes more,
-#: since its steps cost less than the call.
-_PIECE, _REDUCED_PIECE = 25, 125
+_PIECE = 125  # The samples that a reduced model runs at a time, so that a lost run ends early.
 
 #: The samples after clearing whose states are kept for a check: through the first swing.
 _CHECKED_SAMPLES = 10, 25, 50, 100
@@ -55,7 +61,10 @@ class Search:
 
 
 class Trials:
-    """Runs of one fault, for any duration in milliseconds."""
+    """Runs of one fault, one at a time, for any duration in milliseconds.
+
+    They serve reduced models, whose states are needed. A full model is faster with `answer`.
+    """
 
     def __init__(self, model: GridModel, fault: Fault, horizon: float) -> None:
         self.model = model
@@ -64,26 +73,22 @@ class Trials:
         self.scenario = model.scenario(fault, until_lost=True)
 
     def run(self, milliseconds: int) -> list[Array] | None:
-        """None if synchronism is lost. Else a list, with a reduced model's states in pieces."""
-        clear = milliseconds / 1e3
-        t = np.arange(math.ceil((clear + self.horizon) / _SAMPLE - 1e-9) + 1) * _SAMPLE
-        signal = grid_signal(None, t, self.model.input_count, self.fault, clear)
-        reduced = self.model.trust is not None
-        size = _REDUCED_PIECE if reduced else _PIECE
+        """The states in pieces, or None if synchronism is lost."""
+        t = np.arange(last_sample(milliseconds, self.horizon) + 1) * SAMPLE
+        signal = grid_signal(None, t, self.model.input_count, self.fault, milliseconds / 1e3)
         x = self.model.rest()
         pieces = []
-        for first in range(0, len(t) - 1, size):
-            part = t[first : first + size + 1]
+        for first in range(0, len(t) - 1, _PIECE):
+            part = t[first : first + _PIECE + 1]
             inputs = signal.within(part[0], part[-1])
-            result = self.scenario.stepper.advance(x, Sampling(part), inputs, _TOLERANCE)
-            if result.status[0] and reduced:
+            result = self.scenario.stepper.advance(x, Sampling(part), inputs, TOLERANCE)
+            if result.status[0]:
                 return None  # reduced models blow up as the angles run away
             X = result.single()
             if self.scenario.out_of_step(X):
                 return None
             x = X[:, -1]
-            if reduced:
-                pieces.append(X)
+            pieces.append(X)
         return pieces
 
 
@@ -174,36 +179,66 @@ def last_duration(fault: Fault, longest: float) -> int:
 def search(model: GridModel, fault: Fault, longest: float, horizon: float) -> Search:
     """Bisect between a duration that is survived and one that is lost."""
     check_limits(longest, horizon)
+    if model.trust is None:
+        (seconds,) = clearing_times(cast(FullModel, model), [fault], longest, horizon)
+        return Search(seconds)
     last = last_duration(fault, longest)
     stable, lost = 0, last + 1
     pieces: list[Array] = []
     with serial_blas():
         trials = Trials(model, fault, float(horizon))
         while lost - stable > 1:
-            # Many faults are harmless: once half the range is stable, try all of it.
-            trial = last if lost > last and stable else (stable + lost) // 2
+            trial = next_trial(stable, lost, last)
             if (found := trials.run(trial)) is None:
                 lost = trial
             else:
                 stable, pieces = trial, found
         seconds = math.inf if stable == last else stable / 1e3
-        if model.trust is None or not pieces:
+        if not pieces:
             return Search(seconds)
-        return _described(seconds, model.trust, pieces, cleared=round(stable / 1e3 / _SAMPLE))
+        return _described(seconds, model.trust, pieces, cleared=round(stable / 1e3 / SAMPLE))
+
+
+def clearing_times(
+    model: FullModel, faults: Sequence[Fault], longest: float, horizon: float
+) -> list[float]:
+    """The clearing times of several faults on a full model, which share its runs."""
+    searches = [Bisection(fault, last_duration(fault, longest)) for fault in faults]
+    answer(model, searches, float(horizon))
+    return [each.seconds for each in searches]
 
 
 def shorter_loss(model: GridModel, fault: Fault, found: Search, horizon: float) -> float | None:
     """A duration under the one `found` that is lost on a later swing, which bisection can miss."""
-    rings = model.is_lightly_damped() or found.ringing > RINGING
-    if not rings or found.seconds == math.inf:
+    if model.trust is None:
+        return shorter_losses(cast(FullModel, model), [fault], [found.seconds], horizon)[0]
+    if not (model.is_lightly_damped() or found.ringing > RINGING):
         return None
     with serial_blas():
         trials = Trials(model, fault, horizon)
-        for below in _BELOW:
-            milliseconds = round(1e3 * found.seconds) - below
-            if milliseconds > 0 and trials.run(milliseconds) is None:
-                return milliseconds / 1e3
-    return None
+        lost = (each for each in _shorter(found.seconds) if trials.run(each) is None)
+        return next((each / 1e3 for each in lost), None)
+
+
+def shorter_losses(
+    model: FullModel, faults: Sequence[Fault], seconds: Sequence[float], horizon: float
+) -> list[float | None]:
+    """`shorter_loss` for several faults with these clearing times on a full model."""
+    if not model.is_lightly_damped():
+        return [None] * len(faults)
+    questions = list(map(Durations, faults, map(_shorter, seconds)))
+    answer(model, questions, float(horizon))
+    return [
+        next((each / 1e3 for each in question.durations if not question.survived(each)), None)
+        for question in questions
+    ]
+
+
+def _shorter(seconds: float) -> list[int]:
+    """The durations in milliseconds that are tried under a clearing time."""
+    if seconds == math.inf:
+        return []
+    return [round(1e3 * seconds) - below for below in _BELOW if round(1e3 * seconds) > below]
 
 
 def _described(seconds: float, trust: Trust, pieces: list[Array], cleared: int) -> Search:

@@ -1,6 +1,7 @@
 """How far and how fast the frequency moves after an event."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.sparse as sp
 from qbt._checks import Array, number
 from qbt._errors import InputError
 from qbt._threads import serial_blas
-from qbt.grid._contract import GridModel, Scenario
+from qbt.grid._contract import FullModel, GridModel, Scenario
 from qbt.grid._lift import LiftedSystem
 from qbt.grid._runs import grid_signal, snapshots_of
 from qbt.grid.network._faults import Fault, checked
@@ -23,7 +24,8 @@ from qbt.security._diagnostics import (
     WrongSide,
 )
 from qbt.simulation._diagnostics import Diagnostic, reported
-from qbt.simulation._integrators import Sampling
+from qbt.simulation._integrators import Sampling, Trajectories
+from qbt.simulation._lockstep import run_in_lanes
 from qbt.systems._reduced import ReducedModel
 
 #: The default duration in seconds. Steam and gas units reach their nadir well within it.
@@ -139,13 +141,55 @@ def respond(
         raise InputError("this saved model does not know the grid's frequency: reduce it again")
     if clear is not None and number("clear", clear, zero=True) >= duration:
         raise InputError(f"clear is {clear:g} seconds, but the run ends at {duration:g}")
-    t = np.insert(np.linspace(0, duration, round(duration / _SAMPLE) + 1), 1, _FIRST_SAMPLE)
-    diagnostics = reported(model.diagnose_duration(t))
+    t = _times(duration)
     signal = grid_signal(None, t, model.input_count, event, clear)
-
     with serial_blas():
         sampling = Sampling(t, sp.coo_array(scenario.centre_speeds()), _SNAPSHOTS)
         result = scenario.stepper.advance(model.rest(), sampling, signal, _TOLERANCE)
+    return _response(model, scenario, event, clear, sampling, result)
+
+
+def respond_to_all(
+    model: FullModel, events: Sequence[Fault], duration: float
+) -> list[FrequencyResponse]:
+    """`respond` for several lasting changes on a full model, which share its runs."""
+    t = _times(duration)
+    with serial_blas():
+        scenarios = [model.scenario(event) for event in events]
+        signals = [grid_signal(None, t, model.input_count, event, None) for event in events]
+        speeds = [sp.csr_array(scenario.centre_speeds()) for scenario in scenarios]
+        sampling = Sampling(t, sp.coo_array(sum(map(abs, speeds))), _SNAPSHOTS)
+        result = run_in_lanes(
+            model.in_lanes(scenarios),
+            starts=np.tile(model.rest(), (len(events), 1)),
+            sampling=sampling,
+            signals=signals,
+            tolerance=_TOLERANCE,
+            variants=list(enumerate(speeds)),
+        )
+    responses = []
+    for k, (event, scenario) in enumerate(zip(events, scenarios, strict=True)):
+        own = Trajectories(**{name: array[k : k + 1] for name, array in vars(result).items()})
+        responses.append(_response(model, scenario, event, None, sampling, own))
+    return responses
+
+
+def _times(duration: float) -> Array:
+    return np.insert(np.linspace(0, duration, round(duration / _SAMPLE) + 1), 1, _FIRST_SAMPLE)
+
+
+def _response(
+    model: GridModel,
+    scenario: Scenario,
+    event: Fault,
+    clear: float | None,
+    sampling: Sampling,
+    result: Trajectories,
+) -> FrequencyResponse:
+    """Read the figures from one run, whose samples are the speeds of the centres of inertia."""
+    t = sampling.t
+    diagnostics = reported(model.diagnose_duration(t))
+    with serial_blas():
         snapshots, snapshot_times = snapshots_of(result, sampling)
         diagnostics += reported(scenario.diagnose(snapshots, snapshot_times))
         speeds = result.single()

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
@@ -27,11 +27,13 @@ from qbt.security._clearing import (
     Search,
     Trials,
     check_limits,
+    clearing_times,
     last_duration,
     search,
-    shorter_loss,
+    shorter_losses,
 )
 from qbt.security._tables import Row, Screening
+from qbt.security._trials import Durations, answer
 
 #: The default order of a local model. benchmarks/accuracy.py measures its clearing times.
 _ORDER = 20
@@ -44,9 +46,6 @@ _NEGLECTED = 0.08
 
 _CLEARANCE = 2  # A fault is harmless if this many times its swings would still keep step.
 _SEARCH = 14  # The seconds of runs in a typical search: ten trials, and the lost ones end early.
-
-#: Where swings ring, the two checks on the full model cost this share of a search each.
-_CHECK = 0.3
 
 
 def screen(
@@ -72,7 +71,7 @@ def screen(
         lie elsewhere: "all" puts one at each bus in service.
     order : int, optional
         Give each fault a reduced model of this order. By default, the full model is used wherever
-        it is faster or a reduced one is in doubt.
+        it is faster or a reduced one is in doubt. A detailed grid takes no order.
     confirm : int
         The number of worst faults that are searched again on the full model.
     longest, horizon : float
@@ -149,29 +148,42 @@ class _Faults(Study):
     horizon: float
 
     def reduction_pays(self, local: LocalModels) -> bool:
-        checks = 2 * _CHECK if self.models.full.is_lightly_damped() else 0.0
-        return (1 - checks) * _SEARCH * local.full_run_cost() > local.build_cost()
+        # Where swings ring, each result would be checked on the full model. Those two runs cost as
+        # much as a whole search that shares its lanes with others.
+        if self.models.full.is_lightly_damped():
+            return False
+        return _SEARCH * local.full_run_cost() > local.build_cost()
 
     def solve(self, rows: list[Row]) -> list[Row]:
+        if self.local is None:
+            return self._on_full_model(rows)
         (row,) = rows
-        if self.local is not None:
-            if self.order is not None:
-                return [self._on_local_model(self.local, row)]
-            with contextlib.suppress(QbtError):  # the full model then answers, or names the cause
-                found = self._on_local_model(self.local, row)
-                if not found.doubtful:
-                    return [found]
-        return [replace(row, seconds=self._on_full_model(row.fault), drift=0.0, model="full")]
+        if self.order is not None:
+            return [self._on_local_model(self.local, row)]
+        with contextlib.suppress(QbtError):  # the full model then answers, or names the cause
+            found = self._on_local_model(self.local, row)
+            if not found.doubtful:
+                return [found]
+        return self._on_full_model(rows)
 
-    def confirm(self, row: Row) -> Row:
-        seconds = row.seconds
-        if seconds is None or row.model != "full":
-            seconds = self._on_full_model(row.fault)
-        lost = shorter_loss(self.models.full, row.fault, Search(seconds), self.horizon)
-        return replace(row, confirmed=seconds, lost_at=lost)
+    def confirm(self, rows: list[Row]) -> list[Row]:
+        searched = self._on_full_model([row for row in rows if row.model != "full"])
+        known = {row.fault: row.seconds for row in [*rows, *searched]}
+        faults = [row.fault for row in rows]
+        seconds = [cast(float, known[fault]) for fault in faults]
+        losses = shorter_losses(self.models.full, faults, seconds, self.horizon)
+        return [
+            replace(row, confirmed=confirmed, lost_at=lost)
+            for row, confirmed, lost in zip(rows, seconds, losses, strict=True)
+        ]
 
-    def _on_full_model(self, fault: Fault) -> float:
-        return search(self.models.full, fault, self.longest, self.horizon).seconds
+    def _on_full_model(self, rows: list[Row]) -> list[Row]:
+        faults = [row.fault for row in rows]
+        found = clearing_times(self.models.full, faults, self.longest, self.horizon)
+        return [
+            replace(row, seconds=seconds, drift=0.0, model="full")
+            for row, seconds in zip(rows, found, strict=True)
+        ]
 
     def _on_local_model(self, local: LocalModels, row: Row) -> Row:
         """Any sign of doubt is put to the full model, in a run on each side of the result."""
@@ -211,10 +223,13 @@ class _Faults(Study):
         )
 
     def _full_model_agrees(self, fault: Fault, seconds: float) -> bool:
-        trials = Trials(self.models.full, fault, self.horizon)
         last = last_duration(fault, self.longest)
         if seconds == math.inf:
-            return all(trials.run(duration) is not None for duration in {last, (last + 1) // 2})
-        below = round(1e3 * seconds) - _MARGIN
-        above = min(round(1e3 * seconds) + _MARGIN + 1, last)
-        return trials.run(above) is None and (below < 1 or trials.run(below) is not None)
+            expected = {last: True, (last + 1) // 2: True}
+        else:
+            below = round(1e3 * seconds) - _MARGIN
+            above = min(round(1e3 * seconds) + _MARGIN + 1, last)
+            expected = {above: False, below: True} if below >= 1 else {above: False}
+        trials = Durations(fault, list(expected))
+        answer(self.models.full, [trials], self.horizon)
+        return all(trials.survived(duration) == wanted for duration, wanted in expected.items())

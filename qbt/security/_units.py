@@ -22,7 +22,13 @@ from qbt.io._files import PathLike
 from qbt.reduction._bases import Progress
 from qbt.security import _diagnostics
 from qbt.security._campaign import Campaign, Study, checked_order, screened_models
-from qbt.security._frequency import DURATION, checked_duration, respond
+from qbt.security._frequency import (
+    DURATION,
+    FrequencyResponse,
+    checked_duration,
+    respond,
+    respond_to_all,
+)
 from qbt.security._tables import Screening, UnitRow, UnitScreening
 from qbt.simulation._diagnostics import Diagnostic, includes
 
@@ -138,13 +144,23 @@ class _Units(Study):
 
     def solve(self, rows: list[UnitRow]) -> list[UnitRow]:
         if self.local is None:
-            return [self._run(self.models.full, row) for row in rows]
+            return self._on_full_model(rows)
         model = self._shared_model(self.local, rows)
-        return [self._run_reduced(model, row) for row in rows]
+        trusted = [self._run_reduced(model, row) for row in rows]
+        left = [row for row, found in zip(rows, trusted, strict=True) if found is None]
+        on_full_model = iter(self._on_full_model(left))
+        return [found or next(on_full_model) for found in trusted]
 
-    def confirm(self, row: UnitRow) -> UnitRow:
-        found = row if row.model == "full" else self._run(self.models.full, row)
-        return replace(row, confirmed=found.nadir)
+    def confirm(self, rows: list[UnitRow]) -> list[UnitRow]:
+        run_again = self._on_full_model([row for row in rows if row.model != "full"])
+        nadirs = {row.fault: row.nadir for row in [*rows, *run_again]}
+        return [replace(row, confirmed=nadirs[row.fault]) for row in rows]
+
+    def _on_full_model(self, rows: list[UnitRow]) -> list[UnitRow]:
+        if not rows:
+            return []
+        found = respond_to_all(self.models.full, [row.fault for row in rows], self.duration)
+        return [_filled(row, each, reduced=False) for row, each in zip(rows, found, strict=True)]
 
     def _matching(self, group: list[UnitRow], row: UnitRow, wanted: float) -> Study:
         allowed = max(_AGREEMENT_HZ, _AGREEMENT_SHARE * abs(wanted))
@@ -176,31 +192,36 @@ class _Units(Study):
         order = self.order or int(self.scale) * (_SHARED_ORDER + _ORDER_PER_UNIT * len(rows))
         return local.build([row.fault for row in rows], order)
 
-    def _run_reduced(self, model: GridModel, row: UnitRow) -> UnitRow:
+    def _run_reduced(self, model: GridModel, row: UnitRow) -> UnitRow | None:
+        """The row with its result, or None if it is left to the full model."""
         with contextlib.suppress(QbtError):  # the full model then answers, or names the cause
             found = self._run(model, row)
             if self.order is not None or not found.doubtful:
                 return found
-        return self._run(self.models.full, row)
+        return None
 
     def _run(self, model: GridModel, row: UnitRow) -> UnitRow:
         with held_warnings():
             found = respond(model, row.fault, None, self.duration)
-        notes = [kind.note for kind in _NOTED if includes(found.diagnostics, kind)]
-        lost = includes(found.diagnostics, OutOfStep, _diagnostics.NoSteadyState)
-        reduced = model.trust is not None
-        return replace(
-            row,
-            nadir=found.nadir,
-            nadir_time=found.nadir_time,
-            rocof=found.rocof,
-            settled=found.settled,
-            drift=found.drift,
-            remarks="; ".join(notes),
-            lost=lost,
-            model="reduced" if reduced else "full",
-            doubtful=reduced and (lost or includes(found.diagnostics, Untrusted)),
-        )
+        return _filled(row, found, reduced=model.trust is not None)
+
+
+def _filled(row: UnitRow, found: FrequencyResponse, *, reduced: bool) -> UnitRow:
+    """The row with the figures of a response."""
+    notes = [kind.note for kind in _NOTED if includes(found.diagnostics, kind)]
+    lost = includes(found.diagnostics, OutOfStep, _diagnostics.NoSteadyState)
+    return replace(
+        row,
+        nadir=found.nadir,
+        nadir_time=found.nadir_time,
+        rocof=found.rocof,
+        settled=found.settled,
+        drift=found.drift,
+        remarks="; ".join(notes),
+        lost=lost,
+        model="reduced" if reduced else "full",
+        doubtful=reduced and (lost or includes(found.diagnostics, Untrusted)),
+    )
 
 
 def _generating_units(grid: SwingModel, network: Network) -> list[Unit]:

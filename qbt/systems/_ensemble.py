@@ -1,4 +1,4 @@
-"""Many runs of one reduced model, batched so that right-hand sides are matrix products."""
+"""Many runs of one model, in batches on any executor."""
 
 import functools
 import itertools
@@ -16,13 +16,12 @@ from qbt._errors import InputError, held_warnings, warn
 from qbt._threads import serial_blas
 from qbt.simulation._diagnostics import Diagnostic, reported
 from qbt.simulation._executors import run_tasks
-from qbt.simulation._integrators import RTOL, Sampling, tolerances
-from qbt.simulation._signals import Signal, as_signal, increasing, sampled
+from qbt.simulation._integrators import RTOL, tolerances
+from qbt.simulation._signals import increasing
+from qbt.systems._members import Member, Members, Outcome, ReducedMembers, members_of
 from qbt.systems._model import Input, core_of
-from qbt.systems._reduced import ReducedCore, ReducedModel
-
-#: The members that run together. It is fixed, so that results do not depend on who runs them.
-_BATCH = 24
+from qbt.systems._reduced import ReducedModel
+from qbt.systems._system import System
 
 #: The most members. Each is checked and kept as Python objects before the first one runs.
 _MOST_MEMBERS = 1_000_000
@@ -62,7 +61,7 @@ class Ensemble:
 
 
 def ensemble(
-    model: ReducedModel,
+    model: ReducedModel | System[Any],
     t: ArrayLike,
     u: Iterable[Input] | None = None,
     *,
@@ -78,8 +77,8 @@ def ensemble(
 
     Parameters
     ----------
-    model : ReducedModel
-        The model.
+    model : ReducedModel, LiftedSystem, QuadraticSystem or NonlinearSystem
+        The model. Reduced models and grids run several members at once, which makes each faster.
     t : array_like of shape (samples,)
         Increasing times, which all members share.
     u, angles, frequencies, initial : list, optional
@@ -111,62 +110,41 @@ def ensemble(
     >>> qbt.ensemble(rom, [0, 1, 2], u=[[0.05], [0.1]]).outputs.shape
     (2, 1, 3)
     """
-    if not isinstance(model, ReducedModel):
-        raise InputError(f"ensemble takes a reduced model, not {type(model).__name__}")
-    core = core_of(model)
+    if not isinstance(model, ReducedModel | System):
+        raise InputError(f"ensemble takes a system or a reduced model, not {type(model).__name__}")
+    core: Any = core_of(model)
+    runs: Members = ReducedMembers(core) if isinstance(model, ReducedModel) else members_of(core)
     times = increasing("t", t)
     rtol, atol = tolerances(rtol, atol)
-    if check_times := getattr(core.simulate, "check_times", None):  # if a model limits its runs
-        check_times(times)
+    diagnostics = runs.check(times)
     lists = _lists(u=u, angles=angles, frequencies=frequencies, initial=initial)
     count = max(map(len, lists.values()))
-    doubles = len(times) * (len(model.C) + 2) + 2 * len(model.B) + _DOUBLES_PER_MEMBER
+    doubles = len(times) * (len(runs.labels) + 2) + 2 * runs.size + _DOUBLES_PER_MEMBER
     _memory.require(count * doubles, "this ensemble", "split it, or sample less often")
 
-    members = [
-        dict(zip(lists, member, strict=True)) for member in zip(*lists.values(), strict=True)
-    ]
-    inputs = [member.pop("u", None) for member in members]
     with held_warnings() as messages:
-        reported(core.header.diagnose_duration(times))
-        batches = _batches(core, times, rtol, inputs, members)
+        reported(diagnostics)
+        members = _members(runs, times, rtol, lists)
+    batches = [members[first : first + runs.batch] for first in range(0, count, runs.batch)]
 
-    outputs = np.empty((count, len(model.C), len(times)))
-    outcomes: list[_Outcome] = [_Outcome()] * count
+    outputs = np.empty((count, len(runs.labels), len(times)))
+    outcomes = [Outcome()] * count
     done = 0
 
-    def deliver(index: int, found: tuple[Array, list[_Outcome]]) -> None:
+    def deliver(index: int, found: tuple[Array, list[Outcome], list[str]]) -> None:
         nonlocal done
-        part = slice(index * _BATCH, (index + 1) * _BATCH)
-        outputs[part], outcomes[part] = found
-        done += len(found[1])
+        part = slice(index * runs.batch, (index + 1) * runs.batch)
+        outputs[part], outcomes[part], warned = found
+        messages.extend(warned)
+        done += len(batches[index])
         if progress:
             progress("ensemble", done, count)
 
-    run_tasks(functools.partial(_run_batch, core, times, rtol, atol), batches, executor, deliver)
+    run_tasks(functools.partial(_run_batch, runs, times, rtol, atol), batches, executor, deliver)
 
     for message in dict.fromkeys(messages):
         warn(message)
-    return _summed_up(times, outputs, model.output_labels, outcomes)
-
-
-@dataclass(frozen=True)
-class _Outcome:
-    """How one member's run ended."""
-
-    failed: bool = False
-    reached: float = 0.0
-    drift: float | None = None
-    diagnostics: tuple[Diagnostic, ...] = ()
-
-
-@dataclass(frozen=True, eq=False)
-class _Batch:
-    """The members that run together. `levels` are their sampled inputs, if outputs read those."""
-
-    starts: Array
-    signals: list[Signal]
-    levels: Array | None
+    return _summed_up(times, outputs, runs.labels, outcomes)
 
 
 def _lists(**given: Iterable[Any] | None) -> dict[str, list[Any]]:
@@ -191,57 +169,32 @@ def _lists(**given: Iterable[Any] | None) -> dict[str, list[Any]]:
     return lists
 
 
-def _batches(
-    core: ReducedCore, t: Array, rtol: float, inputs: list[Input], members: list[dict[str, Any]]
-) -> list[_Batch]:
-    """The starts and the inputs of each batch."""
-    starts = []
-    signals = []
-    for index, (u, member) in enumerate(zip(inputs, members, strict=True)):
+def _members(runs: Members, t: Array, rtol: float, lists: dict[str, list[Any]]) -> list[Member]:
+    """Check the start and the input of each member."""
+    members = []
+    for index, values in enumerate(zip(*lists.values(), strict=True)):
+        arguments = dict(zip(lists, values, strict=True))
+        u = arguments.pop("u", None)
         try:
-            signals.append(as_signal(u, t, core.equations.input_count, rtol))
-            start = core.simulate.start(member)
+            member = runs.member(t, u, arguments, rtol)
         except InputError as error:
             raise InputError(f"member {index}: {error}") from None
-        reported(start.diagnostics)
-        starts.append(start.state)
-    parts = [slice(first, first + _BATCH) for first in range(0, len(members), _BATCH)]
-    batches = []
-    for part in parts:
-        levels = None
-        if core.equations.outputs_read_inputs:
-            levels = np.array([sampled(u, t, core.equations.input_count) for u in inputs[part]])
-        batches.append(_Batch(np.array(starts[part]), signals[part], levels))
-    return batches
+        reported(member.start.diagnostics)
+        members.append(member)
+    return members
 
 
 def _run_batch(
-    core: ReducedCore, t: Array, rtol: float, atol: float | None, batch: _Batch
-) -> tuple[Array, list[_Outcome]]:
-    starts, signals = batch.starts, batch.signals
-    simulator = core.simulate
-    with serial_blas():
-        stepper = simulator.stepper(len(starts))
-        run = functools.partial(stepper.advance_all, starts, Sampling(t), signals)
-        result = simulator.integrate(run, rtol, atol)
-        X = result.samples.swapaxes(1, 2)
-        drift = simulator.drift(X)
-        outcomes = []
-        for member, states in enumerate(X):
-            failed = bool(result.status[member])
-            levels = None if batch.levels is None else batch.levels[member]
-            outcome = _Outcome(
-                failed=failed,
-                reached=result.reached[member],
-                drift=None if drift is None else np.fmax.reduce(drift[member]),
-                diagnostics=() if failed else tuple(simulator.diagnose(states, t, levels)),
-            )
-            outcomes.append(outcome)
-        return core.equations.outputs(X, batch.levels), outcomes
+    runs: Members, t: Array, rtol: float, atol: float | None, members: list[Member]
+) -> tuple[Array, list[Outcome], list[str]]:
+    """The outputs, the outcomes and the warnings, which a worker could not show."""
+    with serial_blas(), held_warnings() as messages:
+        outputs, outcomes = runs.run(t, rtol, atol, members)
+    return outputs, outcomes, messages
 
 
 def _summed_up(
-    t: Array, outputs: Array, labels: tuple[str, ...], outcomes: list[_Outcome]
+    t: Array, outputs: Array, labels: tuple[str, ...], outcomes: list[Outcome]
 ) -> Ensemble:
     """The result, with one warning for the failures and one for each kind of diagnostic."""
     count = len(outcomes)

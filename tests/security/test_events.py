@@ -173,8 +173,9 @@ def test_screening_units(tmp_path):
     full = quietly(qbt.screen_units, grid, confirm=2, csv=tmp_path / "a.csv")
     reduced = quietly(qbt.screen_units, grid, order=7)
     wanted = [quietly(qbt.frequency_response, qbt.lift(grid), row.fault).nadir for row in full.rows]
-    assert [row.nadir for row in full.rows] == wanted == sorted(wanted) and len(wanted) == 9
-    assert [row.confirmed for row in full.rows] == wanted[:2] + [None] * 7
+    nadirs = [row.nadir for row in full.rows]
+    assert nadirs == pytest.approx(wanted, abs=1e-7) and nadirs == sorted(nadirs)
+    assert [row.confirmed for row in full.rows] == nadirs[:2] + [None] * 7
     for row, nadir in zip(reduced.rows, wanted, strict=True):
         assert row.model == "reduced" and row.nadir - 60 == pytest.approx(nadir - 60, rel=0.01)
     first = next(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))

@@ -201,7 +201,7 @@ def test_a_result_in_doubt_is_marked_or_left_to_the_full_model(monkeypatch):
     wrong = [abs(row.seconds - row.confirmed) > 5.5e-3 for row in rows]
     assert any(wrong) and all(row.doubtful for row, off in zip(rows, wrong, strict=True) if off)
     monkeypatch.setattr("qbt.security._screening._ORDER", 5)
-    monkeypatch.setattr("qbt.grid.reduced._local.SampledLocalModels.build_cost", lambda _: 0)
+    monkeypatch.setattr(_Faults, "reduction_pays", lambda *_: True)
     for row, first in zip(qbt.screen(grid, buses).rows, rows, strict=True):
         assert not row.doubtful and (row.model == "full") == first.doubtful
 

@@ -12,6 +12,7 @@ from qbt.grid._diagnostics import OutOfStep
 from qbt.grid.classical import _forcing
 from qbt.grid.classical._lifting import Lifting
 from qbt.grid.classical._simulator import GridSimulator
+from qbt.grid.classical._swing_members import SwingMembers
 from qbt.grid.classical._trigonometric import SwingEquation
 from qbt.grid.network._fleet import LIGHT_DAMPING
 from qbt.linalg._state_matrix import StateMatrix
@@ -57,6 +58,7 @@ class LiftedGrid:
         self.memo = Memo()
         self.dynamics = SwingEquation(lifting)
         self.simulate = GridSimulator(self.dynamics, self.dynamics.scenario)
+        self.members = SwingMembers(self.dynamics, self.simulate)
         self._project_whole = project_whole
 
     def forcing(self, apart: bool = False) -> Array:

@@ -1,5 +1,6 @@
 """The full classical grid as it is run: the swing equation itself, with no lifting."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qbt._checks import Array
+from qbt._memo import Memo
 from qbt.grid._runs import first_out_of_step
 from qbt.grid.classical._lifting import Lifting
 from qbt.grid.classical._operators import SwingStateMatrix
@@ -14,6 +16,7 @@ from qbt.grid.classical._scenario import ClassicalScenario, Event, Valves
 from qbt.grid.classical._state import TRIGONOMETRIC, StateBlocks
 from qbt.grid.classical._statics import WEAK_LEAK, Statics
 from qbt.grid.classical._swing_kernels import OneWay, Oscillators, SwingByNetwork, SwingByRows
+from qbt.grid.classical._swing_lanes import LaneCoupling, SwingLanes
 from qbt.grid.network._coupling import NetworkForm
 from qbt.grid.network._faults import Fault
 from qbt.grid.network._fleet import LIGHT_DAMPING
@@ -36,7 +39,7 @@ class _Unlifted:
 
 
 class SwingEquation:
-    """The dynamics of a full classical grid. It meets `GridModel` and `ClassicalModel`."""
+    """The dynamics of a full classical grid. It meets `FullModel` and `ClassicalModel`."""
 
     trust = None
 
@@ -49,6 +52,7 @@ class SwingEquation:
         self.blocks = StateBlocks(len(lifting.z0), lifting.blocks.governors, TRIGONOMETRIC)
         self.coordinates = _Unlifted(lifting.blocks, self.blocks.size)
         self.valves = _valves(lifting)
+        self._memo = Memo()
 
     def rest(self) -> Array:
         return np.zeros(self.blocks.size)
@@ -58,6 +62,14 @@ class SwingEquation:
 
     def scenario(self, fault: Fault, *, until_lost: bool = False) -> ClassicalScenario:
         return ClassicalScenario(self, self.event(fault), statics=self.statics)
+
+    def in_lanes(self, scenarios: Sequence[ClassicalScenario]) -> SwingLanes:
+        events = [scenario.event for scenario in scenarios]
+        return SwingLanes(self.lifting, self._oscillators(None), self.lane_coupling(), events)
+
+    def lane_coupling(self) -> LaneCoupling:
+        """M without the buses that its products do not need. Single runs use that network too."""
+        return self._memo.get("coupling", None, lambda: LaneCoupling.of(self.lifting))
 
     def diagnose_duration(self, t: Array) -> list[Diagnostic]:
         return []
@@ -112,7 +124,7 @@ class SwingEquation:
         n, coupling = self.blocks.oscillators, self.lifting.linear.coupling
         oscillators = self._oscillators(event)
         if isinstance(coupling, NetworkForm):
-            M = coupling.sandwich
+            M = self.lane_coupling().network
             return SwingByNetwork(oscillators, M, voltages=np.empty(len(M.pivots), complex))
         rows = np.require(coupling.dense(), requirements=["C", "W"]).view(float)
         return SwingByRows(

@@ -12,6 +12,7 @@ import numpy as np
 from qbt._checks import Array
 from qbt._jit import kernel
 from qbt.grid.devices._graph import Op
+from qbt.linalg._lane_kernels import load, store
 from qbt.linalg._sparse_kernels import Sandwich, apply_vector
 from qbt.simulation._runge_kutta_kernels import derivative_of
 
@@ -43,6 +44,8 @@ CODES = {
     )
 }
 CODES[Op.MAXIMUM] = CODES[Op.FLOOR]
+#: A tape in lanes has two more cases. They copy scalars into all lanes, and gather whole rows.
+WIDEN, GATHER_LANES = 19, 20
 
 #: The sine's series, from the highest power. It is exact to rounding up to π/2.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
@@ -166,24 +169,30 @@ def _run_tape(instructions: Array, gathered: Array, w: Array) -> None:
         elif code == 17:
             for i in range(count):
                 w[y + i] = math.log(w[a + i])
-        else:
+        elif code == 18:
             for i in range(count):
                 w[y + i] = math.atan2(w[a + i], w[b + i])
+        elif code == WIDEN:
+            for i in range(count):
+                store(w, y + i, w[a + i])
+        else:
+            for i in range(count):
+                store(w, y + i, load(w, gathered[a + i]))
 
 
 @kernel
-def _solve_shunts(shunts: Shunts, u: Array) -> None:
+def _solve_shunts(entries: Array, admittances: Array, Z: Array, u: Array, system: Array) -> None:
     """Find (I + D Z)⁻¹ D for new inputs, by Gauss-Jordan elimination with pivoting."""
-    system, k = shunts.system, len(shunts.system)
+    k = len(system)
     for i in range(k):
         for j in range(2 * k):
             system[i, j] = 1.0 if i == j else 0.0
-    for e in range(len(shunts.admittances)):
-        row, column = shunts.entries[1, e], shunts.entries[2, e]
-        admittance = shunts.admittances[e] * u[shunts.entries[0, e]]
+    for e in range(len(admittances)):
+        row, column = entries[1, e], entries[2, e]
+        admittance = admittances[e] * u[entries[0, e]]
         system[row, k + column] += admittance
         for j in range(k):
-            system[row, j] += admittance * shunts.impedances[column, j]
+            system[row, j] += admittance * Z[column, j]
 
     for p in range(k):
         best = p
@@ -210,7 +219,7 @@ def _add_shunts(shunts: Shunts, u: Array, first: int, results: Array) -> None:
         changed |= u[j] != shunts.levels[j]
         shunts.levels[j] = u[j]
     if changed:
-        _solve_shunts(shunts, u)
+        _solve_shunts(shunts.entries, shunts.admittances, shunts.impedances, u, shunts.system)
     for i in range(k):
         shunts.drawn[i] = 0
         for j in range(k):

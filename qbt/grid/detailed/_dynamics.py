@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,11 +15,13 @@ from qbt._memo import Memo
 from qbt.grid._diagnostics import OutOfStep
 from qbt.grid._runs import first_out_of_step
 from qbt.grid.detailed._detailed_kernels import DetailedRhs
+from qbt.grid.detailed._detailed_lanes import DetailedLanes, tape_in_lanes
 from qbt.grid.detailed._plant import Drive, Plant, Switched
 from qbt.grid.detailed._steady_state import LEAK, steady_state
 from qbt.grid.detailed._taylor import free_state_matrix
 from qbt.grid.network._faults import Fault, on_base, stages
 from qbt.grid.network._network import AddedAdmittance
+from qbt.linalg._sparse_lu import pruned
 from qbt.linalg._state_matrix import Solve
 from qbt.simulation._diagnostics import Diagnostic
 from qbt.systems._steppers import BLOWN_UP, GeneralStepper, evaluate
@@ -28,7 +30,7 @@ _DIFFERENCE = 1e-7  # The step of a Jacobian by differences: about the root of t
 
 
 class DetailedDynamics:
-    """The dynamics of a full detailed grid. It meets `GridModel`.
+    """The dynamics of a full detailed grid. It meets `FullModel`.
 
     `states` is the size of its state matrix, which may leave the frames out.
     """
@@ -53,6 +55,10 @@ class DetailedDynamics:
         fault = on_base(fault, self.fleet.base_mva)
         drive = self._memo.get("drive", fault, lambda: self._drive_with(fault))
         return DetailedScenario(self.plant, drive, fault, self._static_solve)
+
+    def in_lanes(self, scenarios: Sequence["DetailedScenario"]) -> DetailedLanes:
+        tape = self._memo.get("lanes", None, lambda: tape_in_lanes(self.plant, self.drive))
+        return DetailedLanes(self.plant, tape, [(each.drive, each.shunts) for each in scenarios])
 
     def diagnose_duration(self, t: Array) -> list[Diagnostic]:
         return []
@@ -98,7 +104,11 @@ class DetailedScenario:
         self.megawatts = plant.network.megawatts(fault) if fault else 0.0
         self._fault = fault
         self._static_solve = static_solve
-        self._compiled = compiled = plant.compiled(drive)
+        whole = plant.compiled(drive)
+        network = pruned(whole.network)
+        compiled = whole._replace(network=network, work=whole.work[: len(network.pivots)])
+        self._compiled = compiled
+        self.shunts = compiled.shunts
         jacobian = functools.partial(_jacobian_by_differences, compiled)
         self.stepper = GeneralStepper.of_kernel(compiled, jacobian, np.full(plant.size, BLOWN_UP))
 

@@ -11,6 +11,7 @@ from qbt._checks import Array, frozen
 from qbt._errors import InputError, SimulationError, held_warnings
 from qbt._memo import Memo
 from qbt.grid._diagnostics import OutOfStep
+from qbt.grid.detailed._detailed_members import DetailedMembers
 from qbt.grid.detailed._dynamics import DetailedDynamics
 from qbt.grid.detailed._model import DetailedModel
 from qbt.grid.detailed._plant import Switched
@@ -97,6 +98,7 @@ class LiftedDetailed:
         self.memo = Memo()
         self.state_rows: Array | slice = slice(None)
         self.simulate = DetailedSimulator(self.dynamics, self.outputs, self.origin)
+        self.members = DetailedMembers(self.simulate, self.outputs)
         self._project = project
 
     @functools.cached_property

@@ -14,6 +14,7 @@ from qbt.grid.detailed._tape import OP, Tape
 from qbt.grid.devices._graph import Op
 from qbt.grid.network._fleet import Fleet
 from qbt.grid.network._network import AddedAdmittance, Network
+from qbt.linalg._sparse_kernels import Sandwich
 from qbt.linalg._sparse_lu import apply
 
 
@@ -62,6 +63,11 @@ class Drive:
     tripped: int | None = None
     """The machine that the last input takes away."""
 
+    @property
+    def shunt_buses(self) -> Array:
+        """The buses at which the shunts lie, in increasing order."""
+        return np.unique([bus for shunt in self.shunts for bus in shunt.added.buses]).astype(int)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plant:
@@ -98,25 +104,28 @@ class Plant:
     def no_drive(self) -> Drive:
         return Drive(count=0, steps=sp.coo_array((len(self.tape.space), 0)))
 
+    def sandwich(self, other_buses: Array) -> Sandwich:
+        """From the internal voltages to the machines' currents, and to the other buses' voltages."""
+        stator, form = self.stator, self.network.form
+
+        def padded(values: Array, others: float) -> Array:
+            return np.append(values, np.full(len(other_buses), others))
+
+        return form.lu.sandwich(
+            diagonal=padded(stator.by_source, 0.0),
+            left=padded(-stator.by_bus, 1.0)[None],
+            at=np.append(form.at, other_buses).astype(int)[None],
+            right=padded(stator.injection, 0.0)[None],
+        )
+
     def compiled(self, drive: Drive, observed_buses: Sequence[int] = ()) -> DetailedRhs:
         """The arrays for `derivative`, with fresh work space.
 
         The network's results end with the voltages of the `observed_buses`.
         """
-        tape, stator, form = self.tape, self.stator, self.network.form
-        shunt_buses = np.unique([b for s in drive.shunts for b in s.added.buses]).astype(int)
-        buses = np.concatenate([form.at, shunt_buses, observed_buses]).astype(int)
-
-        def padded(values: Array, others: float) -> Array:
-            return np.append(values, np.full(len(buses) - self.machines, others))
-
-        left = padded(-stator.by_bus, 1.0)
-        network = form.lu.sandwich(
-            diagonal=padded(stator.by_source, 0.0),
-            left=left[None],
-            at=buses[None],
-            right=padded(stator.injection, 0.0)[None],
-        )
+        tape, shunt_buses = self.tape, drive.shunt_buses
+        buses = np.concatenate([self.network.form.at, shunt_buses, observed_buses]).astype(int)
+        network = self.sandwich(buses[self.machines :])
         tripped = -1 if drive.tripped is None else drive.tripped
         signals = tape.signals
         return DetailedRhs(
@@ -135,7 +144,7 @@ class Plant:
             sources=np.zeros(len(buses), complex),
             results=np.zeros(len(buses), complex),
             work=np.zeros(len(network.pivots), complex),
-            shunts=self._shunts(drive, shunt_buses, buses, left),
+            shunts=self._shunts(drive, shunt_buses, buses, network.left[0]),
             island=self.fleet.island.astype(np.int64),
             centre_weights=self.fleet.centres(drive.tripped).sum(axis=0),
             tripped=tripped,

@@ -11,7 +11,6 @@ from qbt.grid._contract import GridModel
 from qbt.grid.classical import _forcing
 from qbt.grid.classical._lifted import LiftedGrid
 from qbt.grid.classical._lifting import Lifting
-from qbt.grid.network._coupling import NetworkForm
 from qbt.grid.network._faults import Fault
 from qbt.grid.reduced._block_basis import BlockBasis
 from qbt.grid.reduced._forms import lifted_grid
@@ -103,14 +102,11 @@ class SampledLocalModels:
     # benchmarks/constants/screening.py compares the two estimates below with measured times.
 
     def full_run_cost(self) -> float:
-        linear = self.whole.lifting.linear
-        n = len(linear.m)
-        if isinstance(linear.coupling, NetworkForm):
-            coupling = float(linear.coupling.lu.entries)
-        else:
-            coupling = n * n / 4
-        governors = len(linear.governing[3]) / 2
-        one_rhs = coupling + 8 * n + governors + 200
+        full, linear = self.whole.dynamics, self.whole.lifting.linear
+        network, rows = full.lane_coupling()
+        updates = len(network.lower.value) + len(network.upper.value) + len(network.pivots)
+        # This is one lane's share. An update in all eight lanes costs little more than a single one.
+        one_rhs = updates / 6 + rows.size / 8 + 0.7 * full.blocks.size + 100
 
         # Dormand-Prince is stable up to hλ = −3.3, resolves a swing with two steps to the radian,
         # and takes six right-hand sides for a step.
