@@ -30,6 +30,8 @@ LANES = PANEL
 
 #: One value for each lane. In Python it is an array of the shape (LANES,).
 Lanes = Any
+#: Kernels pass constants as np.int64: Numba would compile once more for each literal.
+Row = int | np.int64
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
@@ -160,12 +162,12 @@ def larger(a: Lanes, b: Lanes) -> Lanes:
     return np.where(a > b, a, b)
 
 
-def load(array: Array, row: int) -> Lanes:
+def load(array: Array, row: Row) -> Lanes:
     """Return a row of a contiguous array of doubles, which is read as if it were (rows, LANES)."""
     return array.reshape(-1)[row * LANES : (row + 1) * LANES].copy()
 
 
-def store(array: Array, row: int, value: Lanes) -> None:
+def store(array: Array, row: Row, value: Lanes) -> None:
     """Write the row that `load` reads."""
     array.reshape(-1)[row * LANES : (row + 1) * LANES] = value
 
@@ -225,8 +227,8 @@ def _sweep_lanes(triangle: Triangle, x: Array) -> None:
 @kernel
 def apply_lanes(S: Sandwich, z: Array, x: Array, out: Array) -> None:
     """Set out = S z for panels, if S has one term. The work space x has a row for each of K's."""
-    for row in range(2 * len(x)):
-        store(x, row, 0.0)
+    for i in range(2 * len(x)):
+        store(x, i, 0.0)
     for i in range(len(z)):
         row = 2 * np.int64(S.entries[0, i])
         a, b = S.right[0, i].real, S.right[0, i].imag

@@ -33,6 +33,15 @@ SAMPLE = 0.01  # The seconds between samples of the angles: a swing gets dozens 
 _SAMPLE_MS = round(1e3 * SAMPLE)
 TOLERANCE = 1e-6, 1e-8  # Tighter ones change no clearing time by a millisecond.
 
+#: A bisection's *rough* trials take 0.6 of the steps. On their own, they changed none of 340
+#: clearing times on seven grids. Ten times these tolerances changed six by a millisecond.
+_ROUGH_TOLERANCE = 1e-5, 1e-7
+#: Trials are rough while more milliseconds than this are in question. One in four searches then
+#: ends beside a rough trial, which is run again.
+_ROUGH_ABOVE = 8
+#: A rough survival needs no second run if no machine came even half way to being out of step.
+_FAR_FROM_LOST = OUT_OF_STEP / 2
+
 #: The most states that are kept of an uncleared fault. A trial then repeats under 50 ms of one that
 #: may last a second, which is a step or two.
 _CHECKPOINTS = 20
@@ -58,6 +67,14 @@ def last_sample(milliseconds: int, horizon: float) -> int:
     return math.ceil((milliseconds / 1e3 + horizon) / SAMPLE - 1e-9)
 
 
+class Wanted(NamedTuple):
+    """A trial that a question asks for. Its `weight` is one if it is certain to be needed."""
+
+    weight: float
+    duration: int
+    is_rough: bool = False
+
+
 class Question(ABC):
     """What is to be found out about one fault, by trials of up to `last` milliseconds."""
 
@@ -67,6 +84,10 @@ class Question(ABC):
         self.lost_from = math.inf
         """The time at which synchronism is lost if the fault is not cleared, in milliseconds."""
         self.outcomes: dict[int, bool | SimulationError] = {}
+
+    def note(self, duration: int, outcome: bool | SimulationError, *, is_sure: bool) -> None:
+        """Take the result of a trial, which is sure unless a rough one may have it wrong."""
+        self.outcomes[duration] = outcome
 
     def survived(self, duration: int) -> bool | None:
         """The result of a trial, or None if it is not known yet. A run that failed raises."""
@@ -78,8 +99,8 @@ class Question(ABC):
         return outcome
 
     @abstractmethod
-    def wanted(self) -> Iterator[tuple[float, int]]:
-        """The trials to run, the most urgent first, each after a weight of at most one."""
+    def wanted(self) -> Iterator[Wanted]:
+        """The trials to run, the most urgent first."""
 
     @abstractmethod
     def may_need(self, duration: int) -> bool:
@@ -97,8 +118,8 @@ class Durations(Question):
         super().__init__(fault, max(durations, default=0))
         self.durations = durations
 
-    def wanted(self) -> Iterator[tuple[float, int]]:
-        return ((1.0, each) for each in self.durations if self.survived(each) is None)
+    def wanted(self) -> Iterator[Wanted]:
+        return (Wanted(1.0, each) for each in self.durations if self.survived(each) is None)
 
     def may_need(self, duration: int) -> bool:
         return True
@@ -108,11 +129,24 @@ class Durations(Question):
 
 
 class Bisection(Question):
-    """The longest duration that is survived."""
+    """The longest duration that is survived.
+
+    If a rough trial is wrong, the bisection ends right beside it. So the two trials that decide the
+    answer are run again if they were rough, and if one turns out otherwise, the search goes back.
+    """
 
     def __init__(self, fault: Fault, last: int) -> None:
         super().__init__(fault, last)
         self._bracket = 0, last + 1
+        self._unsure: set[int] = set()
+
+    def note(self, duration: int, outcome: bool | SimulationError, *, is_sure: bool) -> None:
+        if duration in self._unsure:
+            self._unsure.remove(duration)
+            self._bracket = 0, self.last + 1
+        if not is_sure:
+            self._unsure.add(duration)
+        super().note(duration, outcome, is_sure=is_sure)
 
     @property
     def seconds(self) -> float:
@@ -120,7 +154,9 @@ class Bisection(Question):
         stable, _ = self._narrowed()
         return math.inf if stable == self.last else stable / 1e3
 
-    def wanted(self) -> Iterator[tuple[float, int]]:
+    def wanted(self) -> Iterator[Wanted]:
+        for duration in self._to_confirm():
+            yield Wanted(1.0, duration)
         branches = [(-1.0, *self._narrowed())]
         while branches:
             weight, stable, lost = heapq.heappop(branches)
@@ -131,7 +167,7 @@ class Bisection(Question):
                 continue  # it counts only once the bisection gets there
             survived = self.survived(trial)
             if survived is None:
-                yield -weight, trial
+                yield Wanted(-weight, trial, is_rough=lost - stable > _ROUGH_ABOVE)
             share = _AFTER_SURVIVAL if survived is None else float(survived)
             if share > 0:
                 heapq.heappush(branches, (weight * share, trial, lost))
@@ -140,11 +176,16 @@ class Bisection(Question):
 
     def may_need(self, duration: int) -> bool:
         stable, lost = self._narrowed()
-        return stable < duration < lost
+        return stable < duration < lost or duration in self._to_confirm()
 
     def open_durations(self) -> int:
         stable, lost = self._narrowed()
-        return lost - stable - 1
+        return lost - stable - 1 + len(self._to_confirm())
+
+    def _to_confirm(self) -> list[int]:
+        """The rough trials on which the answer rests, once there is one."""
+        stable, lost = self._narrowed()
+        return sorted(self._unsure & {stable, lost}) if lost - stable == 1 else []
 
     def _narrowed(self) -> tuple[int, int]:
         """A duration that is survived and one that is lost, as close as the trials so far tell."""
@@ -169,6 +210,7 @@ def answer(model: FullModel, questions: Sequence[Question], horizon: float) -> i
 class _Trial(NamedTuple):
     question: int
     duration: int
+    is_rough: bool
 
 
 class _Schedule:
@@ -203,7 +245,7 @@ class _Schedule:
             for lane in runs.advance():
                 self._note(lane, self._running.pop(lane))
                 runs.release(lane)
-            for lane, (index, duration) in list(self._running.items()):
+            for lane, (index, duration, _) in list(self._running.items()):
                 if duration != _UNCLEARED and not self._questions[index].may_need(duration):
                     del self._running[lane]
                     runs.release(lane)
@@ -217,15 +259,16 @@ class _Schedule:
 
         def ranked(index: int, question: Question) -> Iterator[tuple[float, int, _Trial]]:
             length = question.open_durations()
-            wanted = question.wanted() if index in self._checkpoints else [(1.0, _UNCLEARED)]
-            return ((-weight, -length, _Trial(index, duration)) for weight, duration in wanted)
+            wanted = question.wanted() if index in self._checkpoints else [Wanted(1.0, _UNCLEARED)]
+            for weight, duration, is_rough in wanted:
+                yield -weight, -length, _Trial(index, duration, is_rough)
 
         running = set(self._running.values())
         merged = heapq.merge(*itertools.starmap(ranked, enumerate(self._questions)))
         return (trial for _, _, trial in merged if trial not in running)
 
     def _begin(self, lane: int, trial: _Trial) -> None:
-        index, duration = trial
+        index, duration, is_rough = trial
         question = self._questions[index]
         if duration == _UNCLEARED:
             first, last = 0, question.last // _SAMPLE_MS
@@ -240,7 +283,7 @@ class _Schedule:
             index,
             start,
             self._switches(question.fault, first * SAMPLE, clear),
-            TOLERANCE,
+            _ROUGH_TOLERANCE if is_rough else TOLERANCE,
             samples=(first, max(last, first + 1)),
             first_step=SAMPLE,
             takes_snapshots=duration == _UNCLEARED,
@@ -258,7 +301,7 @@ class _Schedule:
 
     def _note(self, lane: int, trial: _Trial) -> None:
         """Take the result of the run that has ended in a lane."""
-        index, duration = trial
+        index, duration, is_rough = trial
         question, clocks = self._questions[index], self._runs.clocks
         status = clocks.status[lane]
         if duration == _UNCLEARED:
@@ -267,9 +310,11 @@ class _Schedule:
             if status == STRAYED:
                 question.lost_from = clocks.next_sample[lane] * _SAMPLE_MS
         elif status in (FINISHED, STRAYED):
-            question.outcomes[duration] = bool(status == FINISHED)
+            is_sure = not is_rough or clocks.farthest[lane] < _FAR_FROM_LOST
+            question.note(duration, bool(status == FINISHED), is_sure=is_sure)
         else:
-            question.outcomes[duration] = SimulationError(
+            error = SimulationError(
                 f"the run of the {question.fault} for {duration} ms blew up, or reached its limit "
                 f"on steps, at t = {clocks.reached[lane]:.6g}"
             )
+            question.note(duration, error, is_sure=True)

@@ -13,7 +13,7 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt._jit import kernel
-from qbt.linalg._lane_kernels import LANES, if_above, larger, load, magnitude, repeated, store
+from qbt.linalg._lane_kernels import LANES, Row, if_above, larger, load, magnitude, repeated, store
 from qbt.simulation._runge_kutta_kernels import (
     _A,
     _C,
@@ -102,7 +102,7 @@ class Stages(NamedTuple):
 
 
 @kernel
-def group_means(groups: Groups, X: Array, first: int) -> None:
+def group_means(groups: Groups, X: Array, first: Row) -> None:
     """Fill in `groups.means` for the states that begin at the row `first` of X."""
     group, weights, means = groups
     for k in range(len(means)):

@@ -77,6 +77,17 @@ def test_lanes_are_shared_and_change_no_result():
     assert shared_steps < own_steps / 2
 
 
+def test_a_rough_trial_that_is_wrong_is_corrected(monkeypatch):
+    grid = study.grid("case39", "en", 0.25)
+    model, faults = core_of(qbt.lift(grid)).dynamics, [qbt.Fault(bus) for bus in range(30, 39)]
+    wanted = {fault: plain_bisection(model, fault) for fault in faults}
+    monkeypatch.setattr("qbt.security._trials._ROUGH_TOLERANCE", (3e-2, 1e-2))
+    monkeypatch.setattr("qbt.security._trials._ROUGH_ABOVE", 0)
+    assert {row.fault: row.seconds for row in qbt.screen(grid, faults).rows} == wanted
+    monkeypatch.setattr(Bisection, "_to_confirm", lambda _: [])
+    assert {row.fault: row.seconds for row in qbt.screen(grid, faults).rows} != wanted
+
+
 def test_losses_of_units_are_those_of_single_runs(grid):
     system, rows = qbt.lift(grid), qbt.screen_units(grid, duration=5).rows
     assert len(rows) > LANES

@@ -1,4 +1,4 @@
-"""The right-hand side of `_detailed_kernels.py` for several runs at once, each with its own fault."""
+"""The right-hand side of `_detailed_kernels.py` for several runs, each with its own fault."""
 
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ class LaneShunts(NamedTuple):
 
 
 class DetailedInLanes(NamedTuple):
-    """A detailed grid in lanes. The fields mean what they do in `DetailedRhs`, with rows for slots."""
+    """A detailed grid in lanes. The fields are those of `DetailedRhs`, with rows for slots."""
 
     instructions: Array
     gathered: Array

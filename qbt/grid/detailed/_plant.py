@@ -105,7 +105,7 @@ class Plant:
         return Drive(count=0, steps=sp.coo_array((len(self.tape.space), 0)))
 
     def sandwich(self, other_buses: Array) -> Sandwich:
-        """From the internal voltages to the machines' currents, and to the other buses' voltages."""
+        """From the internal voltages to the machines' currents, and other buses' voltages."""
         stator, form = self.stator, self.network.form
 
         def padded(values: Array, others: float) -> Array:

@@ -105,7 +105,7 @@ class SampledLocalModels:
         full, linear = self.whole.dynamics, self.whole.lifting.linear
         network, rows = full.lane_coupling()
         updates = len(network.lower.value) + len(network.upper.value) + len(network.pivots)
-        # This is one lane's share. An update in all eight lanes costs little more than a single one.
+        # This is one lane's share. An update in all eight lanes costs little more than in one.
         one_rhs = updates / 6 + rows.size / 8 + 0.7 * full.blocks.size + 100
 
         # Dormand-Prince is stable up to hλ = −3.3, resolves a swing with two steps to the radian,
