@@ -18,7 +18,7 @@ from qbt.simulation._lockstep_kernels import (
     Groups,
     LaneRecording,
     LaneSignals,
-    Stages,
+    WorkSpace,
     advance_lanes,
 )
 from qbt.simulation._runge_kutta_kernels import (
@@ -93,7 +93,7 @@ class Lockstep:
         self.steps = 0
         """The steps that the lanes have taken together."""
         self._model = model
-        self._stages = Stages(
+        self._stages = WorkSpace(
             X=in_lanes(n),
             Y=in_lanes(n),
             K=in_lanes(_STAGE_COUNT, n),

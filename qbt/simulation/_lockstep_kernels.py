@@ -90,7 +90,7 @@ class LaneRecording(NamedTuple):
     limit: float  # a run has strayed once a watched state is farther than this from its mean
 
 
-class Stages(NamedTuple):
+class WorkSpace(NamedTuple):
     """The states and the work space of a step, all in lanes."""
 
     X: Array  # (states, LANES)
@@ -126,7 +126,7 @@ def _evaluate_inputs(signals: LaneSignals, clocks: Clocks, h: Array, node: float
 
 
 @kernel
-def _measure(stages: Stages, clocks: Clocks, squares: Array, peaks: Array) -> None:
+def _measure(stages: WorkSpace, clocks: Clocks, squares: Array, peaks: Array) -> None:
     """Write the sum of the squared errors over h and the tolerance, and the largest new state."""
     X, Y, K = stages.X, stages.Y, stages.K
     n = len(X)
@@ -146,7 +146,7 @@ def _measure(stages: Stages, clocks: Clocks, squares: Array, peaks: Array) -> No
 
 
 @kernel
-def _sample(stages: Stages, recording: LaneRecording, weights: Array, distance: Array) -> None:
+def _sample(stages: WorkSpace, recording: LaneRecording, weights: Array, distance: Array) -> None:
     """Interpolate with these weights of the stages, observe, and write the watched `distance`."""
     X, K, sampled, observed = stages.X, stages.K, stages.sampled, stages.observed
     n = len(X)
@@ -174,7 +174,7 @@ def _sample(stages: Stages, recording: LaneRecording, weights: Array, distance: 
 
 @kernel
 def _record(
-    stages: Stages, clocks: Clocks, recording: LaneRecording, h: Array, stop: Array, taken: Array
+    stages: WorkSpace, clocks: Clocks, recording: LaneRecording, h: Array, stop: Array, taken: Array
 ) -> None:
     """Record the snapshots and samples within the steps that are `taken`, which end at `stop`."""
     X, K, t = stages.X, stages.K, recording.t
@@ -229,7 +229,7 @@ def _record(
 @kernel
 def advance_lanes(
     model: Any,
-    stages: Stages,
+    stages: WorkSpace,
     clocks: Clocks,
     signals: LaneSignals,
     recording: LaneRecording,
