@@ -31,7 +31,7 @@ def load_system(path: PathLike, *, ignore: Iterable[str] = (), **terms: str) -> 
     ----------
     path : str or os.PathLike
         A `.mat` or `.npz` file. Its variables may be dense or sparse, named in either letter case,
-        and at the top or in one struct. docs/embedding.md lists the ways to store each.
+        and at the top or in one struct. docs/formats.md lists the ways to store each.
         MATLAB's version 7.3 needs the extra `hdf5`.
     ignore : list of str, optional
         Variables or structs that are no part of the system, whatever their names and shapes.
