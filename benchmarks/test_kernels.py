@@ -144,7 +144,7 @@ def test_hot_loops_are_vectorised():
         (_runge_kutta_kernels._error, (v, v, T, 0, 1.0, 1.0, 1.0)),
     ]
     for kernel, arguments in calls:
-        fresh = numba.njit(**OPTIONS)(kernel.py_func)
+        fresh = numba.njit(**OPTIONS)(getattr(kernel, "py_func", kernel))
         signature = tuple(map(numba.typeof, arguments))
         fresh.compile(signature)
         code = fresh.inspect_llvm(signature)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -25,6 +26,8 @@ OPTIONS: dict[str, Any] = {
 with suppress(ImportError, AttributeError):
     from numba.core.cpu import CPUTargetOptions
 
+    if hasattr(CPUTargetOptions, "no_cfunc_wrapper"):
+        OPTIONS["no_cfunc_wrapper"] = True  # nothing calls a kernel from C
     if hasattr(CPUTargetOptions, "_nrt"):
         OPTIONS["_nrt"] = True  # or a kernel would inherit the setting of whoever first calls it
 
@@ -95,3 +98,13 @@ def kernel(function: F) -> F:
     with suppress(ImportError, AttributeError, TypeError):
         compiled._cache._cache_file = _CheckedFiles(compiled._cache._cache_file)
     return compiled
+
+
+def part(function: F) -> F:
+    """Mark a function that only kernels call, and that allocates nothing.
+
+    It gets no entry from Python, no cache of its own, and no counting of references. That compiles
+    much sooner than a kernel.
+    """
+    options = OPTIONS | {"_nrt": False} if "_nrt" in OPTIONS else OPTIONS
+    return register_jitable(**options)(function)

@@ -3,6 +3,8 @@
 import ast
 import graphlib
 import inspect
+import json
+import os
 import pickle
 import re
 import shutil
@@ -217,6 +219,17 @@ def test_threads_and_repeats_give_the_same_bits():
         for found in pool.map(work, systems):
             np.testing.assert_array_equal(found, wanted)
     np.testing.assert_array_equal(work(pickle.loads(pickle.dumps(shared))), wanted)
+
+
+@pytest.mark.slow
+def test_the_first_run_says_that_it_compiles_and_does_not_count_that(tmp_path):
+    command = [sys.executable, "-m", "qbt", "reduce", "case9", "--json"]
+    cold = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (
+        subprocess.run(command, env=cold, cwd=ROOT, capture_output=True, text=True) for _ in "12"
+    )
+    assert first.stderr.count("compiling") == 1 and "compiling" not in second.stderr
+    assert json.loads(first.stdout)["seconds"]["full model"] >= 0
 
 
 def test_a_second_run_compiles_nothing():

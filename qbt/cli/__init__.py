@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from qbt._errors import QbtError, QbtWarning
 from qbt._version import __version__
+from qbt.cli import _streams
 from qbt.cli._encoding import any_encoding
 from qbt.cli._interrupts import clean_interrupts
 from qbt.cli._lists import joined_lists
@@ -42,6 +43,7 @@ def command() -> int:
     int
         The exit status, as for `main`.
     """
+    _streams.is_own_process = True
     try:
         return main()
     finally:  # The work is over, and an interrupt of Python's exit would print a traceback.

@@ -2,7 +2,6 @@
 
 import json
 import re
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +13,7 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedCo
 from rich.table import Table
 
 import qbt
+from qbt.cli._compiling import compilations
 from qbt.io._display import printable
 from qbt.io._files import PathLike, check_writable
 
@@ -57,6 +57,7 @@ class Stages:
         self.bars = Progress(
             *columns, console=console, transient=True, disable=not console.is_terminal
         )
+        self.clock = compilations().clock
         self.seconds: dict[str, float] = {}
         self._tasks: dict[str, tuple[TaskID, float]] = {}
 
@@ -64,9 +65,9 @@ class Stages:
         """Note that `done` of a stage's `total` steps are done."""
         if stage not in self._tasks:
             task = self.bars.add_task(stage, total=None)
-            self._tasks[stage] = task, time.perf_counter()
+            self._tasks[stage] = task, self.clock()
         task, start = self._tasks[stage]
-        self.seconds[stage] = time.perf_counter() - start
+        self.seconds[stage] = self.clock() - start
         # A stage of one step has no progress to show, so its bar pulses until it ends.
         if done or total > 1:
             self.bars.update(task, completed=done, total=total)

@@ -1,6 +1,5 @@
 """The command `qbt reduce`."""
 
-import time
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -111,9 +110,9 @@ def reduce(
             rom.save(save)
         probes = references(checked_system(system))
         with held_warnings():  # the true error is reported, which says more than the drift
-            start = time.perf_counter()
+            start = stages.clock()
             runs = [rom.simulate(**probe) for probe, _ in probes]
-            stages.seconds["reduced model"] = time.perf_counter() - start
+            stages.seconds["reduced model"] = stages.clock() - start
         results = [
             Comparison(words=_describe(probe), is_fault="fault" in probe, full=full, reduced=run)
             for (probe, full), run in zip(probes, runs, strict=True)

@@ -43,3 +43,13 @@ def discard(stream: TextIO) -> None:
     """Send the rest of a stream nowhere, so that Python's last flush does not fail again."""
     with suppress(OSError), open(os.devnull, "wb") as nowhere:
         os.dup2(nowhere.fileno(), stream.fileno())
+
+
+#: Whether the command is a process of its own, and not called by another program in its process.
+is_own_process = False
+
+
+def remark(text: str) -> None:
+    """Say something about the process itself, unless that belongs to another program."""
+    if is_own_process:
+        say(text)

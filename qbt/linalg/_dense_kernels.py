@@ -3,7 +3,7 @@
 import numpy as np
 
 from qbt._checks import Array
-from qbt._jit import kernel
+from qbt._jit import kernel, part
 
 #: Up to this many multiply-adds, OpenBLAS does not copy its operands into packed buffers.
 #: That packing would take a third of the time.
@@ -23,7 +23,7 @@ def aligned(rows: int, columns: int) -> Array:
     return space[first : first + rows * columns].reshape(rows, columns)
 
 
-@kernel
+@part
 def _multiply_one(f: Array, C: Array, out: Array) -> None:
     """Set out = C f. Reading C bounds the speed, so eight of its rows are read side by side.
 
@@ -47,7 +47,7 @@ def _multiply_one(f: Array, C: Array, out: Array) -> None:
         out[r4], out[r5], out[r6], out[r7] = s4, s5, s6, s7
 
 
-@kernel
+@part
 def _multiply_two(F: Array, C: Array, out: Array) -> None:
     """Set out = F Cᵀ for an F of two rows, as `_multiply_one` does but by four rows of C."""
     last = len(C) - 1

@@ -21,7 +21,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from qbt._checks import Array
-from qbt._jit import kernel
+from qbt._jit import kernel, part
 from qbt.linalg._sparse_kernels import PANEL, Sandwich, Triangle
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -212,7 +212,7 @@ def in_lanes(*shape: int) -> Array:
     return space[first : first + size].reshape(*shape, LANES)
 
 
-@kernel
+@part
 def _sweep_lanes(triangle: Triangle, x: Array) -> None:
     """Solve with a unit triangle, in place on the panel x."""
     target, source, value = triangle

@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from qbt._checks import Array
-from qbt._jit import kernel
+from qbt._jit import kernel, part
 from qbt.linalg._dense_kernels import aligned
 
 #: Kernels pass constants as np.bool_: Numba would compile once more for each literal.
@@ -50,7 +50,7 @@ class Sandwich(NamedTuple):
     entries: Array
 
 
-@kernel
+@part
 def _sweep(triangle: Triangle, transpose: Flag, x: Array) -> None:
     """Solve with a unit triangle or its transpose, in place on the vector x."""
     target, source, value = triangle
@@ -147,7 +147,7 @@ def prefetch(_: Any, x: Any, index: Any) -> Any:
     return types.void(x, types.int64), generate
 
 
-@kernel
+@part
 def _sweep_panels(triangle: Triangle, transpose: Flag, x: Array, panels: int) -> None:
     """Do what `_sweep` does on several panels, whose rows for one node follow each other in x."""
     target, source, value = triangle

@@ -14,7 +14,7 @@ import numpy as np
 from numba.extending import overload
 
 from qbt._checks import Array
-from qbt._jit import OPTIONS, kernel
+from qbt._jit import OPTIONS, kernel, part
 
 #: The ways in which a run can end.
 FINISHED = 0
@@ -137,7 +137,7 @@ def evaluate(model: Any, X: Array, U: Array, out: Array) -> None:
     derivative(model, X, U, out)
 
 
-@kernel
+@part
 def _combine(x: Array, K: Array, slot: int, weights: Array, count: int, h: float, y: Array) -> None:
     """Write y = x + h Σ weights[j] K[j, slot], summed over the first `count` stages."""
     for i in range(len(x)):
@@ -149,7 +149,7 @@ def _combine(x: Array, K: Array, slot: int, weights: Array, count: int, h: float
                 y[i] += weight * K[j, slot, i]
 
 
-@kernel
+@part
 def _error(x: Array, y: Array, K: Array, slot: int, h: float, rtol: float, atol: float) -> float:
     """Return the root mean square of the error of a step from x to y, over the tolerance."""
     total = 0.0
@@ -161,7 +161,7 @@ def _error(x: Array, y: Array, K: Array, slot: int, h: float, rtol: float, atol:
     return h * np.sqrt(total / len(x))
 
 
-@kernel
+@part
 def _dense_weights(theta: float, weights: Array) -> None:
     """Write the stages' weights in the fourth-order interpolant at the fraction θ of a step."""
     for j in range(_STAGE_COUNT):
@@ -173,7 +173,7 @@ def _dense_weights(theta: float, weights: Array) -> None:
         weights[j] = theta * (linear + (1 - theta) * inner)
 
 
-@kernel
+@part
 def observe(observer: ObserverEntries, x: Array, out: Array) -> None:
     """Write the sample of the state x."""
     rows, columns, values = observer
@@ -182,7 +182,7 @@ def observe(observer: ObserverEntries, x: Array, out: Array) -> None:
         out[rows[entry]] += values[entry] * x[columns[entry]]
 
 
-@kernel
+@part
 def within_bounds(x: Array, bounds: Array) -> bool:
     """Say whether all |x| ≤ bounds, which NaN is not. Counting, unlike returning, vectorises."""
     outside = 0
@@ -191,7 +191,7 @@ def within_bounds(x: Array, bounds: Array) -> bool:
     return outside == 0
 
 
-@kernel
+@part
 def copy_into(source: Array, target: Array) -> None:
     """Copy a vector, without the checks for shape and overlap that assigning to a slice makes."""
     for i in range(len(source)):

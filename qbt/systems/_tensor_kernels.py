@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qbt._checks import Array
-from qbt._jit import kernel
+from qbt._jit import kernel, part
 from qbt.linalg._dense_kernels import UNPACKED, aligned, multiply
 from qbt.simulation._runge_kutta_kernels import derivative_of
 
@@ -24,7 +24,7 @@ _FEWEST_TILE_PAIRS = 6
 _MOST_TILE_PAIRS = 84
 
 
-@kernel
+@part
 def doubled(x: Array, out: Array) -> None:
     """Write x twice in a row, so that the index (a + k) mod r becomes plain a + k."""
     r = np.uint64(len(x))
@@ -34,7 +34,7 @@ def doubled(x: Array, out: Array) -> None:
         out[a + r] = x[a]
 
 
-@kernel
+@part
 def add_pairs(x: Array, y: Array, weight: float, out: Array) -> None:
     """Add weight · (x_a y_b + x_b y_a) for the packed pairs, from doubled x and y."""
     r = np.uint64(len(x) // 2)
@@ -43,7 +43,7 @@ def add_pairs(x: Array, y: Array, weight: float, out: Array) -> None:
             out[k * r + a] += weight * (x[a] * y[a + k] + x[a + k] * y[a])
 
 
-@kernel
+@part
 def _pair_rows(x: Array, y: Array, a: int, b: int, sign: float, out: Array) -> None:
     """Write Σₜ x[t, a] y[t, b] + sign · x[t, b] y[t, a] for each row of a tile (the last axis)."""
     for i in range(len(out)):

@@ -23,7 +23,7 @@ Each innermost loop writes one row of `out`, which keeps it simple enough to be 
 import numpy as np
 
 from qbt._checks import Array
-from qbt._jit import kernel
+from qbt._jit import kernel, part
 from qbt.linalg._dense_kernels import aligned
 from qbt.linalg._sparse_kernels import PANEL, Sandwich, add_row, prefetch, solve_panels
 
@@ -65,7 +65,7 @@ def product(
                 out[_COSINE, i, a, b] = -s1 * omega2[b] - s2[b] * omega1
 
 
-@kernel
+@part
 def _mode2_upper(X: Array, Y: Array, i: int, first: int, last: int, out: Array) -> None:
     """Write oscillator i's δ and ω rows of H⁽²⁾(X⊗Y), for a range of X's columns.
 
@@ -79,7 +79,7 @@ def _mode2_upper(X: Array, Y: Array, i: int, first: int, last: int, out: Array) 
             out[_SPEED, i, a, b] = Y[_SINE, i, b] * c1 - Y[_COSINE, i, b] * s1
 
 
-@kernel
+@part
 def _mode2_lower(
     X: Array, Y: Array, P: Array, m: Array, i: int, a: int, q: Array, out: Array
 ) -> None:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qbt._checks import Array
-from qbt._jit import kernel
+from qbt._jit import kernel, part
 from qbt.linalg._dense_kernels import multiply
 from qbt.linalg._sparse_kernels import Sandwich, apply_vector
 from qbt.simulation._runge_kutta_kernels import derivative_of
@@ -30,7 +30,7 @@ _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(_TER
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(_TERMS)))
 
 
-@kernel
+@part
 def _phasor(theta: float) -> tuple[float, float]:
     """Return the real and imaginary parts of ζ = exp(iθ) − 1.
 
@@ -49,7 +49,7 @@ def _phasor(theta: float) -> tuple[float, float]:
     return -2 * sine * sine, 2 * sine * cosine
 
 
-@kernel
+@part
 def _phasors(theta: Array, out: Array) -> None:
     """Fill `out`, a complex vector viewed as pairs of doubles, with ζ of the first angles."""
     for i in range(len(out) // 2):
@@ -82,7 +82,7 @@ def phasors_and_remainders(theta: Array, weight: Array, zeta: Array, rest: Array
             real[i], imag[i] = weighted_real, weighted_imag
 
 
-@kernel
+@part
 def _extra_power_sent(zeta: complex, M_zeta: complex, M1: complex) -> float:
     """Return what one oscillator's power Re(conj(z) · Mz) gains as z goes from 1 to 1 + ζ."""
     Mz = M_zeta + M1
@@ -122,7 +122,7 @@ class OneWay(NamedTuple):
     gated: int = 0
 
 
-@kernel
+@part
 def respond_one_way(one_way: OneWay, x: Array, u: Array, out: Array) -> None:
     """Add the one-way terms at the state x and the input u to the right-hand side `out`."""
     centres, responses, gated = one_way
@@ -182,7 +182,7 @@ class Oscillators(NamedTuple):
     Mz: Array
 
 
-@kernel
+@part
 def _swing_rhs(grid: Oscillators, x: Array, u: Array, out: Array) -> None:
     """Write the right-hand side of the swing equation, once the work space holds ζ and Mζ."""
     n = len(grid.m)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qbt._checks import Array
-from qbt._jit import kernel
+from qbt._jit import kernel, part
 from qbt.grid.devices._graph import Op
 from qbt.linalg._lane_kernels import load, store
 from qbt.linalg._sparse_kernels import Sandwich, apply_vector
@@ -95,7 +95,7 @@ class DetailedRhs(NamedTuple):
     frozen: Array  # its states
 
 
-@kernel
+@part
 def _sine(x: float) -> float:
     """A series vectorises, which libm's call does not."""
     turns = np.rint(x / np.pi)
@@ -106,7 +106,7 @@ def _sine(x: float) -> float:
     return total * x * (1 - 4 * (turns / 2 - np.floor(turns / 2)))
 
 
-@kernel
+@part
 def _run_tape(instructions: Array, gathered: Array, w: Array) -> None:
     for k in range(len(instructions)):
         code = instructions[k, 0]
@@ -180,7 +180,7 @@ def _run_tape(instructions: Array, gathered: Array, w: Array) -> None:
                 store(w, y + i, load(w, gathered[a + i]))
 
 
-@kernel
+@part
 def _solve_shunts(entries: Array, admittances: Array, Z: Array, u: Array, system: Array) -> None:
     """Find (I + D Z)⁻¹ D for new inputs, by Gauss-Jordan elimination with pivoting."""
     k = len(system)
@@ -211,7 +211,7 @@ def _solve_shunts(entries: Array, admittances: Array, Z: Array, u: Array, system
                 system[i, j] -= factor * system[p, j]
 
 
-@kernel
+@part
 def _add_shunts(shunts: Shunts, u: Array, first: int, results: Array) -> None:
     """Correct the network's results, in which the shunts' buses begin at the row `first`."""
     k, changed = len(shunts.drawn), False
@@ -231,7 +231,7 @@ def _add_shunts(shunts: Shunts, u: Array, first: int, results: Array) -> None:
                 results[row] -= shunts.effects[i, row] * current
 
 
-@kernel
+@part
 def _evaluate(model: DetailedRhs, x: Array, u: Array) -> None:
     """Fill the work space for one state and input."""
     w, machines = model.space, len(model.island)

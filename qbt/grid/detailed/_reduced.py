@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from qbt._checks import Array, real_array
 from qbt._errors import InputError
+from qbt.grid._events import describe_event
 from qbt.grid._runs import check_duration, grid_signal
 from qbt.grid.detailed._lifted import beyond_taylor_model, is_load_step
 from qbt.grid.detailed._watch import TaylorWatch
@@ -244,6 +245,7 @@ class ReducedDetailedSimulator:
             frequencies=None if full is None else full[self._speeds],
             drift=float(watch.drift(X).max()),
             diagnostics=tuple(diagnostics),
+            event=describe_event(fault, clear),
         )
 
     def check_times(self, t: Array) -> None:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from qbt import _memory
 from qbt._checks import Array, real_array
 from qbt._errors import InputError
+from qbt.grid._events import describe_event
 from qbt.grid._runs import SNAPSHOTS, check_duration, grid_signal, snapshots_of
 from qbt.grid.detailed._detailed_kernels import observe
 from qbt.grid.detailed._dynamics import DetailedDynamics, DetailedScenario
@@ -118,8 +119,9 @@ class DetailedSimulator:
         cleared = times >= times[0] + (clear or 0.0)
         outputs = np.where(cleared, linear[-count:], linear[:count]) + others
         diagnostics = tuple(run.diagnostics)
+        event = describe_event(fault, clear)
         if X is None:
-            return Run(times, outputs, self._outputs.labels, diagnostics=diagnostics)
+            return Run(times, outputs, self._outputs.labels, diagnostics=diagnostics, event=event)
         frames = X[plant.frames][plant.fleet.island]
         if scenario.tripped is not None:  # it is not followed any further
             frames[scenario.tripped, cleared] = frames[scenario.tripped, cleared.argmax()]
@@ -131,6 +133,7 @@ class DetailedSimulator:
             angles=X[plant.angles] + frames + self._origin[plant.angles, None],
             frequencies=X[plant.speeds].copy(),
             diagnostics=diagnostics,
+            event=event,
         )
 
     def check_times(self, t: Array) -> None:

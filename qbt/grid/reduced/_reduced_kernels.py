@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qbt._checks import Array
-from qbt._jit import kernel
+from qbt._jit import part
 from qbt.grid.classical._swing_kernels import OneWay, phasor_remainders, respond_one_way
 from qbt.linalg._dense_kernels import multiply
 from qbt.simulation._runge_kutta_kernels import derivative_of
@@ -27,14 +27,14 @@ from qbt.systems._tensor_kernels import doubled
 Product = tuple[Array, Array, Array]
 
 
-@kernel
+@part
 def _copy(source: Array, target: Array) -> None:
     """Copy `source` to the start of `target`, which may be longer."""
     for i in range(len(source)):
         target[i] = source[i]
 
 
-@kernel
+@part
 def _subtract_fault(p: Array, q: Array, s: Array, c: Array, work: Array, omega_rhs: Array) -> None:
     """Subtract one term of a fault, Re(qᵀz · p conj(z)) with z = (1, c + i s), from ω′.
 
@@ -57,7 +57,7 @@ def _subtract_fault(p: Array, q: Array, s: Array, c: Array, work: Array, omega_r
         omega_rhs[k] -= total
 
 
-@kernel
+@part
 def _governor_rhs(governing: Product, r: int, X: Array, out: Array) -> None:
     """Write g′ = coefficients · (ω, g) for the governors' states g, which are the last states."""
     coefficients, features, products = governing
@@ -126,7 +126,7 @@ class QuadraticSwing(NamedTuple):
     work: Array
 
 
-@kernel
+@part
 def _quadratic_features(x: Array, u: Array, work: Array, features: Array, pairs: Array) -> None:
     """Write one member's features and its two rows of pairs, as `QuadraticSwing` defines them."""
     r = work.shape[1] // 2 - 1
@@ -230,7 +230,7 @@ class SampledSwing(NamedTuple):
     work: Array
 
 
-@kernel
+@part
 def _bilinear(linear: Array, real: Array, imag: Array, by: Array, features: Array) -> None:
     """Write one member's nonlinear features (Re ρ, Im ρ, h), as `SampledSwing` defines them.
 
