@@ -33,7 +33,7 @@ def _multiply_one(f: Array, C: Array, out: Array) -> None:
     for k in range(0, len(C), 8):
         r0, r1, r2, r3 = k, min(k + 1, last), min(k + 2, last), min(k + 3, last)
         r4, r5, r6, r7 = min(k + 4, last), min(k + 5, last), min(k + 6, last), min(k + 7, last)
-        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = 0.0
+        s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = C.dtype.type(0)
         for j in range(len(f)):
             s0 += C[r0, j] * f[j]
             s1 += C[r1, j] * f[j]
@@ -53,8 +53,8 @@ def _multiply_two(F: Array, C: Array, out: Array) -> None:
     last = len(C) - 1
     for k in range(0, len(C), 4):
         r0, r1, r2, r3 = k, min(k + 1, last), min(k + 2, last), min(k + 3, last)
-        s0 = s1 = s2 = s3 = 0.0
-        t0 = t1 = t2 = t3 = 0.0
+        s0 = s1 = s2 = s3 = C.dtype.type(0)
+        t0 = t1 = t2 = t3 = C.dtype.type(0)
         for j in range(F.shape[1]):
             first, second = F[0, j], F[1, j]
             s0 += C[r0, j] * first

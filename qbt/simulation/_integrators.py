@@ -1,5 +1,6 @@
 """What a run records, its tolerances, and the calls of the compiled integrators."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -22,7 +23,7 @@ from qbt.simulation._runge_kutta_kernels import (
 )
 from qbt.simulation._signals import Signal, padded_powers
 
-INTEGRATORS = "dopri5", "rosenbrock", "bdf", "radau"
+INTEGRATORS = "dopri5", "exponential", "rosenbrock", "bdf", "radau"
 
 #: The default tolerances are tight, so that the difference between a full and a reduced run is
 #: the error of the reduction and not that of the integrator. ATOL suits states of about one.
@@ -60,9 +61,11 @@ class Sampling:
     observer: sp.coo_array | None = None
     snapshots: int = 0
 
-    @property
+    @functools.cached_property
     def snapshot_times(self) -> Array:
         """The times of the snapshots. The start of the run is not among them."""
+        if not self.snapshots:
+            return np.zeros(0)
         return np.linspace(self.t[0], self.t[-1], self.snapshots + 1)[1:]
 
 
@@ -126,12 +129,16 @@ def _all_failed(result: Trajectories) -> bool:
     return bool(result.status.all())
 
 
+def require_samples(members: int, times: int, observed: int) -> None:
+    """Refuse samples that would not fit. They count twice, since outputs are made from them."""
+    _memory.require(2 * members * times * observed, "this run", "ask for fewer samples")
+
+
 def blank(members: int, size: int, sampling: Sampling) -> Trajectories:
     """Allocate the result of `members` runs of a model with `size` states."""
     t = sampling.t
     observed = size if sampling.observer is None else sampling.observer.shape[0]
-    # The samples are counted twice, since the caller makes outputs from them.
-    _memory.require(2 * members * len(t) * observed, "this run", "ask for fewer samples")
+    require_samples(members, len(t), observed)
     return Trajectories(
         samples=np.full((members, len(t), observed), np.nan),
         status=np.zeros(members, np.int64),
@@ -169,7 +176,7 @@ def runge_kutta(
     dormand_prince(
         model,
         X=np.array(starts, order="C"),
-        signals=_batch_signals(signals),
+        signals=batch_signals(signals),
         observer=_observer_entries(sampling, size),
         bounds=np.array(bounds),
         control=StepControl(rtol, atol, max_steps=(limit or MAX_STEPS) + most_segments),
@@ -221,7 +228,7 @@ def rosenbrock(
     return result
 
 
-def _batch_signals(signals: Sequence[Signal]) -> BatchSignals:
+def batch_signals(signals: Sequence[Signal]) -> BatchSignals:
     """Put the segments of all the signals end to end."""
     return BatchSignals(
         first=np.cumsum([0] + [len(signal.knots) for signal in signals]),

@@ -218,7 +218,7 @@ def rodas(
 
     `knots` and `powers` are those of the input's `Signal`, and no step crosses a knot.
     The Jacobian, flattened, is the row vector (1, x, u) times `jacobian_terms`. The rows for u are
-    left out if it does not depend on u.
+    left out if it does not depend on u, and those for x too if it is constant.
 
     The parts of a step stay in one function, as each further kernel adds to the time to compile.
     """
@@ -277,7 +277,7 @@ def rodas(
         _input(polynomial, elapsed, 0.0, u)
         for i in range(n * n):
             flat_M[i] = -jacobian_terms[0, i]
-        _add_rows(x, -1.0, jacobian_terms[1:], len(x), flat_M)
+        _add_rows(x, -1.0, jacobian_terms[1:], min(n, len(jacobian_terms) - 1), flat_M)
         _add_rows(u, -1.0, jacobian_terms[1 + n :], len(jacobian_terms) - 1 - n, flat_M)
         for i in range(n):
             M[i, i] += 1 / (GAMMA * h)

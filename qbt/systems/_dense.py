@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from qbt._checks import Array
+from qbt import _memory
+from qbt._checks import Array, frozen
 from qbt.systems._dense_stepper import DenseRhs, dense_stepper
 from qbt.systems._equations import Equations
 from qbt.systems._hessian import Hessian
@@ -15,6 +16,7 @@ from qbt.systems._input_products import affine_in_inputs, fed_with_products
 from qbt.systems._output_terms import with_inputs
 from qbt.systems._recovery import Recovery
 from qbt.systems._simulate import Simulator
+from qbt.systems._sparse_tensor import SparseTensor
 from qbt.systems._stored import (
     COMMON_SHAPES,
     Header,
@@ -25,7 +27,7 @@ from qbt.systems._stored import (
 )
 
 DENSE_SHAPES = COMMON_SHAPES | {
-    "H": "states states states",
+    "H": "quadratic states states",
     "N": "bilinear states states",
     "V": "full states",
     "W": "full states",
@@ -40,7 +42,7 @@ def projected_arrays(
     test = np.ascontiguousarray(equations.solve_mass(W, transpose=True))
     arrays = {
         "A": test.T @ (equations.A @ V),
-        "H": np.asarray(hessian.project(test, V), dtype=float).reshape(r, r, r),
+        "H": _projected_hessian(hessian, test, V),
         "B": test.T @ equations.B,
         "C": equations.C @ V,
         "N": np.reshape([test.T @ (N @ V) for N in equations.N], (-1, r, r)),
@@ -54,9 +56,17 @@ def projected_arrays(
     return arrays
 
 
+def _projected_hessian(hessian: Hessian, W: Array, V: Array) -> Array:
+    """WᵀH(V⊗V) of shape (r, r, r), or of shape (0, r, r) if H is known to be zero."""
+    r = V.shape[1]
+    if isinstance(hessian, SparseTensor) and not hessian.entries()[3].any():
+        return np.zeros((0, r, r))
+    return np.asarray(hessian.project(W, V), dtype=float).reshape(r, r, r)
+
+
 @dataclass(frozen=True, eq=False)
 class DenseTerm:
-    """H(x⊗x) for a symmetric H that is stored in full."""
+    """H(x⊗x) for a symmetric H that is stored in full. An H with no rows stands for zero."""
 
     H: Array
 
@@ -64,7 +74,17 @@ class DenseTerm:
         return self.jacobian(x) @ x / 2
 
     def jacobian(self, x: Array) -> Array:
+        if not len(self.H):
+            return np.zeros((len(x), len(x)))
         return 2 * (self.H.reshape(-1, len(x)) @ x).reshape(len(x), -1)
+
+    def matrix(self) -> Array:
+        """H of shape (n, n²)."""
+        if len(self.H):
+            return self.H.reshape(len(self.H), -1)
+        n = self.H.shape[1]
+        _memory.require(n**3, "the H of a linear model", "do without it, as it is all zeros")
+        return frozen(np.zeros((n, n * n)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +112,8 @@ class DenseModel:
 
     def __init__(self, header: Header, arrays: Mapping[str, Array]) -> None:
         self.header = header
+        if not arrays["H"].any():  # Older files hold the zeros of a linear model.
+            arrays = {**arrays, "H": np.zeros((0, *arrays["A"].shape))}
         self.arrays = read_only(arrays)
         self.equations = stored_equations(header, self.arrays, DenseTerm(self.arrays["H"]))
         self.rhs = DenseRhs(affine_in_inputs(self.equations), self.arrays["H"])
@@ -120,8 +142,7 @@ class DenseModel:
         return self.arrays[name]
 
     def nonlinear_arrays(self) -> dict[str, Array]:
-        H = self.arrays["H"]
-        return {"H": H.reshape(len(H), -1)}
+        return {"H": DenseTerm(self.arrays["H"]).matrix()}
 
     def eigenvalues(self) -> Array:
         return self.rhs.eigenvalues

@@ -173,8 +173,9 @@ class Model(Generic[CoreType]):
         rtol, atol : float
             The tolerances of the integrator. By default ``atol`` is 1e-10, or less if the states
             are tiny.
-        integrator : {"dopri5", "rosenbrock", "bdf", "radau"}, optional
-            By default it is chosen by the stiffness.
+        integrator : {"dopri5", "exponential", "rosenbrock", "bdf", "radau"}, optional
+            By default it is the one that needs the least work. "exponential" takes the linear part
+            exactly, and runs reduced models and linear systems.
         **others
             A reduced grid takes ``angles``, ``frequencies``, ``fault`` and ``clear`` in place of
             ``initial``. `LiftedSystem.simulate` describes them.

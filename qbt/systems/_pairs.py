@@ -12,7 +12,7 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt._threads import parallel_map
-from qbt.linalg._dense_kernels import aligned
+from qbt.simulation._exponential import lined_up
 from qbt.systems._tensor_kernels import CACHE_LINE, weighted_pairs
 
 #: The pairs are made in blocks of this many doubles, which fit in a second-level cache.
@@ -23,6 +23,8 @@ _FEWEST_BLOCK_ROWS = 32
 _OPERATIONS_PER_TASK = 1e8
 #: Each task holds a partial sum as large as the result, so their number is limited.
 _MOST_TASKS = 16
+#: So few rows of features stay in the first-level cache, and gain nothing from being aligned.
+_FEW_ROWS = 2
 
 
 def _packed_indices(r: int) -> tuple[Array, Array]:
@@ -41,12 +43,12 @@ def pack(T: Array) -> Array:
     return T[:, a, b] * np.where(stands_for_both, 2, 1)
 
 
-def coefficients(*parts: Array) -> Array:
+def coefficients(*parts: Array, precision: type = np.float64) -> Array:
     """Put matrices side by side, padded with zeros so that each row starts on a cache line."""
     matrix = np.hstack(parts)
     rows, width = matrix.shape
     lines_per_row = (width + CACHE_LINE - 1) // CACHE_LINE
-    padded = aligned(rows, lines_per_row * CACHE_LINE)
+    padded = lined_up((rows, lines_per_row * CACHE_LINE), precision)
     padded[:, :width] = matrix
     return padded
 
@@ -56,9 +58,16 @@ def features(batch: int, matrix: Array) -> Array:
 
     They start as ones, so the column that a kernel does not overwrite gives the constant term.
     """
-    space = aligned(batch, matrix.shape[1])
+    if batch <= _FEW_ROWS:
+        return np.ones((batch, matrix.shape[1]), matrix.dtype)
+    space = lined_up((batch, matrix.shape[1]), matrix.dtype.type)
     space[:] = 1
     return space
+
+
+def product(matrix: Array, rows: int) -> tuple[Array, Array, Array]:
+    """Return a matrix with work space for `rows` of features, and for their products with it."""
+    return matrix, features(rows, matrix), np.empty((rows, len(matrix)), matrix.dtype)
 
 
 def project_rows(W: Array, r: int, fill: Callable[[int, Array], None]) -> Array:

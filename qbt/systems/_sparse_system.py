@@ -21,10 +21,11 @@ from qbt.systems._equations import Equations
 from qbt.systems._explicit import ExplicitHessian, ExplicitMatrix
 from qbt.systems._hessian import Hessian
 from qbt.systems._layout import Layout
+from qbt.systems._linear_stepper import linear_stepper
 from qbt.systems._reduced import ReducedModel
 from qbt.systems._simulate import SameCoordinates, Simulator
 from qbt.systems._sparse_tensor import SparseTensor, by_rows
-from qbt.systems._steppers import BLOWN_UP, GeneralStepper, evaluate, stiff_after
+from qbt.systems._steppers import BLOWN_UP, GeneralStepper, Stepper, evaluate, stiff_after
 from qbt.systems._stored import Header
 from qbt.systems._system import Defaults, Form, Probe, project_whole
 from qbt.systems._tensor_kernels import Entries, SparseQuadratic
@@ -67,21 +68,23 @@ def observer_of(C: Array) -> sp.coo_array:
 class SparseRhs:
     """The right-hand side of a sparse system, as the integrators take it."""
 
-    def __init__(self, equations: Equations, hessian: Hessian) -> None:
+    def __init__(self, equations: Equations, hessian: Hessian, is_linear: bool = False) -> None:
         self._equations = equations
+        self._is_linear = is_linear
         self._hessian = hessian
         self._memo = Memo()  # not the system's: threads run the model while reduction holds that
 
-    def stepper(self, batch: int) -> GeneralStepper:
+    def stepper(self, batch: int) -> Stepper:
         equations = self._equations
         compiled = self.compiled()
-        return GeneralStepper(
+        usual = GeneralStepper(
             equation=Equation(self.function(), equations.jacobian, equations.mass),
             compiled=compiled,
             bounds=np.full(len(equations.B), BLOWN_UP),
             stiff_after=self._stiff_after(),
             exact_jacobian=True,
         )
+        return linear_stepper(equations, usual, self._memo) if self._is_linear else usual
 
     def function(self) -> Callable[[Array, Array], Array]:
         """E x′ as a function of x and u. It owns work space, so each thread needs its own."""
@@ -143,7 +146,7 @@ class SparseSystem:
         # A linear system's Gramians are exact, and a nonlinear one does better with its runs.
         self.defaults = Defaults(method="balanced" if self.is_linear() else "empirical")
 
-        rhs = SparseRhs(equations, hessian)
+        rhs = SparseRhs(equations, hessian, self.is_linear())
         self.simulate = Simulator(
             equations=equations,
             coordinates=SameCoordinates(n),

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -76,30 +76,28 @@ class GeneralStepper:
         tolerance: Tolerance,
         integrator: str | None = None,
     ) -> Trajectories:
-        in_python = self.compiled is None or self.equation.mass is not None
-
         def run(method: str, **limit: int) -> Trajectories:
-            if method == "dopri5" and not in_python:
-                return runge_kutta(
-                    self.compiled, start[None], sampling, [signal], self.bounds, tolerance, **limit
-                )
-            return stepped(
-                method, self.equation, start, sampling, signal, self.bounds, tolerance, **limit
-            )
+            return self._run(method, start, sampling, signal, tolerance, **limit)
 
         if integrator is not None:
             method = choice("integrator", integrator, INTEGRATORS)
+            if method == "exponential":
+                raise InputError(
+                    'the integrator "exponential" needs the modes of A, so it runs only reduced '
+                    "models, and linear systems of up to a few thousand states",
+                    advice="leave the choice of the integrator to the model",
+                )
             if method == "rosenbrock" and not self.exact_jacobian:
                 raise InputError('this model has no exact Jacobian for "rosenbrock": use "radau"')
             return run(method)
 
-        method = "bdf" if sampling.t[-1] - sampling.t[0] > self.stiff_after else "dopri5"
+        method = self._default(sampling)
         if not self.exact_jacobian:
             return run(method)
 
         # BDF is the cheapest on a large model, but rounding or little damping can bring it to a
         # crawl. And the quadratic term can make a run stiff though A is not.
-        first = run(method, limit=PATIENCE["bdf" if in_python else method])
+        first = run(method, limit=PATIENCE["bdf" if self._in_python else method])
         if first.status[0] != TOO_MANY_STEPS:
             return first
         second = run("rosenbrock")
@@ -111,6 +109,43 @@ class GeneralStepper:
         self, starts: Array, sampling: Sampling, signals: Sequence[Signal], tolerance: Tolerance
     ) -> Trajectories:
         return runge_kutta(self.compiled, starts, sampling, signals, self.bounds, tolerance)
+
+    def limited(self, steps: int) -> Callable[[Array, Sampling, Signal, Tolerance], Trajectories]:
+        """A default run that ends after the work of so many steps from Python."""
+
+        def run(
+            start: Array, sampling: Sampling, signal: Signal, tolerance: Tolerance
+        ) -> Trajectories:
+            method = self._default(sampling)
+            is_compiled = method == "dopri5" and not self._in_python
+            limit = steps * PATIENCE["dopri5"] // PATIENCE["bdf"] if is_compiled else steps
+            return self._run(method, start, sampling, signal, tolerance, limit=limit)
+
+        return run
+
+    @property
+    def _in_python(self) -> bool:
+        return self.compiled is None or self.equation.mass is not None
+
+    def _default(self, sampling: Sampling) -> str:
+        return "bdf" if sampling.t[-1] - sampling.t[0] > self.stiff_after else "dopri5"
+
+    def _run(
+        self,
+        method: str,
+        start: Array,
+        sampling: Sampling,
+        signal: Signal,
+        tolerance: Tolerance,
+        **limit: int,
+    ) -> Trajectories:
+        if method == "dopri5" and not self._in_python:
+            return runge_kutta(
+                self.compiled, start[None], sampling, [signal], self.bounds, tolerance, **limit
+            )
+        return stepped(
+            method, self.equation, start, sampling, signal, self.bounds, tolerance, **limit
+        )
 
 
 def stiff_after(fastest_rate: float, limit: float = STIFF) -> float:

@@ -122,6 +122,8 @@ def check_arrays(
         dtype = np.complex128 if name in complex_arrays else np.float64
         if array.dtype != dtype or not np.isfinite(array).all():
             raise InputError(f"{name} has wrong values")
+    if sizes.get("quadratic", 0) not in (0, sizes["states"]):
+        raise InputError("H has the wrong shape")
     if sizes.get("bilinear", 0) not in (0, sizes["inputs"]) or not sizes["states"]:
         raise InputError("N or A has the wrong shape")
     if "algebraic" in arrays and not np.isin(arrays["algebraic"], np.arange(sizes["full"])).all():

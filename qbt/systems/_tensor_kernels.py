@@ -175,9 +175,11 @@ class DenseQuadratic(NamedTuple):
     """
 
     coefficients: Array
+    distances: int  # the number of distances k among the pairs: r // 2 + 1, or zero without an H
     bilinear: int  # the number of inputs that have a bilinear term: none or all
     features: Array  # work space, with a row for each member of a batch
     x: Array  # work space for one state, doubled
+    products: Array  # work space for x′, in the precision of the coefficients
 
 
 @derivative_of(DenseQuadratic)
@@ -189,13 +191,13 @@ def _dense_derivative(model: DenseQuadratic, X: Array, U: Array, out: Array) -> 
     for member in range(len(X)):
         doubled(X[member], x)
         features = model.features[member]
-        for k in range(r // 2 + 1):
+        for k in range(model.distances):
             pairs = features[k * r :]
             shifted = x[k:]
             for a in range(r):
                 pairs[a] = x[a] * shifted[a]
         # The pairs are followed by x, u and the bilinear products.
-        rest = features[(r // 2 + 1) * r :]
+        rest = features[model.distances * r :]
         for a in range(r):
             rest[a] = x[a]
         for j in range(m):
@@ -203,4 +205,7 @@ def _dense_derivative(model: DenseQuadratic, X: Array, U: Array, out: Array) -> 
         for j in range(model.bilinear):
             for a in range(r):
                 rest[r + m + j * r + a] = U[member, j] * x[a]
-    multiply(model.features[: len(X)], model.coefficients, out)
+    multiply(model.features[: len(X)], model.coefficients, model.products[: len(X)])
+    for member in range(len(X)):
+        for a in range(r):
+            out[member, a] = model.products[member, a]

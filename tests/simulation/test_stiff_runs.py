@@ -69,7 +69,8 @@ def test_a_run_that_only_the_quadratic_term_makes_stiff(which):
 
 def test_a_crawling_bdf_hands_over(monkeypatch):
     monkeypatch.setitem(PATIENCE, "bdf", -95)
-    system = qbt.QuadraticSystem([[-1e6, 1e6], [0, -1]], None, [0, 1], [1, 0])
+    # A linear system would take exact steps.
+    system = qbt.QuadraticSystem([[-1e6, 1e6], [0, -1]], [(1, 1, 1, -0.1)], [0, 1], [1, 0])
     found = system.simulate(T, [1]).outputs
     np.testing.assert_array_equal(found, system.simulate(T, [1], integrator="rosenbrock").outputs)
 
@@ -96,7 +97,7 @@ FUNCTIONS = {
 }
 
 
-@pytest.mark.parametrize("integrator", ["dopri5", "rosenbrock", "bdf"])
+@pytest.mark.parametrize("integrator", ["dopri5", "exponential", "rosenbrock", "bdf"])
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_functions_are_followed_between_the_samples(name, integrator):
     (u, integral), model = FUNCTIONS[name], both([[0]], None, [1], [1])[1]

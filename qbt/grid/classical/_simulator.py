@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from qbt._checks import Array, real_array
 from qbt._errors import InputError
+from qbt.grid._diagnostics import TRUSTED_DRIFT
 from qbt.grid._events import describe_event
 from qbt.grid._runs import SNAPSHOTS, check_duration, grid_signal, snapshots_of
 from qbt.grid.classical._scenario import ClassicalModel, ClassicalScenario, diagnose_states
@@ -21,6 +22,15 @@ from qbt.simulation._runs import Run
 from qbt.simulation._signals import increasing
 from qbt.systems._simulate import Start, projected_start, require_memory_for_states
 from qbt.systems._steppers import Stepper, Tolerance
+
+
+def _as_snapshots(t: Array) -> Array | None:
+    """The samples that can serve as the snapshots, if they are as dense as those everywhere."""
+    spacing = (t[-1] - t[0]) / SNAPSHOTS
+    if len(t) <= SNAPSHOTS or (t[1:] - t[:-1]).max() > spacing:
+        return None
+    # Counted back from the end with a little to spare, a time that is a sample finds that sample.
+    return np.searchsorted(t, t[-1] - spacing * (np.arange(SNAPSHOTS)[::-1] + 1e-9))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +57,7 @@ class GridSimulator:
     ) -> Run:
         model, equations = self.model, self.model.equations
         times = increasing("t", t)
-        if integrator in (None, "dopri5"):
+        if integrator in (None, "dopri5", "exponential"):
             self.check_times(times)
         rtol, atol = tolerances(rtol, atol)
         start = self.start({"angles": angles, "frequencies": frequencies, "initial": initial})
@@ -61,17 +71,24 @@ class GridSimulator:
         # A full model records only its outputs. A reduced one needs its states for the drift.
         C = self._output_rows(scenario)
         observer = sp.coo_array(C) if model.trust is None and not states else None
-        sampling = Sampling(times, observer, SNAPSHOTS)
+        picked = None if model.trust is None else _as_snapshots(times)
+        sampling = Sampling(times, observer, SNAPSHOTS if picked is None else 0)
         tolerance = rtol, atol or ATOL
         result = scenario.stepper.advance(start.state, sampling, signal, tolerance, integrator)
 
         # These warnings come before the check of the result, as they may explain a blow-up.
-        diagnostics += reported(scenario.diagnose(*snapshots_of(result, sampling)))
+        if picked is None:
+            snapshots = snapshots_of(result, sampling)
+        else:
+            picked = picked[times[picked] <= result.reached[0]]
+            snapshots = result.samples[0, picked].T, times[picked]
+        diagnostics += reported(scenario.diagnose(*snapshots))
         X = result.single()
         drift = None
         if model.trust is not None:
             drift = float(model.trust.drift(X).max())
-            diagnostics += reported(model.trust.diagnose_drift(X, times))
+            if drift > TRUSTED_DRIFT:
+                diagnostics += reported(model.trust.diagnose_drift(X, times))
 
         cleared = times >= times[0] + (clear or 0.0)
         observed = C @ X if observer is None else X

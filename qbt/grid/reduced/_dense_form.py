@@ -25,6 +25,7 @@ from qbt.systems._dense import (
 )
 from qbt.systems._dense_stepper import DenseRhs, DenseStepper
 from qbt.systems._reduced import ReducedModel
+from qbt.systems._steppers import Stepper
 from qbt.systems._stored import Header, check_arrays, stored_equations
 from qbt.systems._tensor_kernels import DenseQuadratic
 
@@ -98,15 +99,16 @@ class DenseForm:
     ) -> DenseQuadratic:
         return self._rhs.compiled(batch)
 
-    def stepper_of(self, compiled: DenseQuadratic) -> DenseStepper:
+    def stepper_of(self, compiled: DenseQuadratic) -> Stepper:
         bounds = np.full(self.basis.size, _BLOWN_UP * np.sqrt(self.basis.blocks.size))
-        return DenseStepper(rhs=self._rhs, compiled=compiled, bounds=bounds, stiff_after=math.inf)
+        usual = DenseStepper(rhs=self._rhs, compiled=compiled, bounds=bounds, stiff_after=math.inf)
+        return self._rhs.stepper(usual)
 
     def drift(self, X: Array) -> Array:
         return identity_drift(self._arrays["sentinels"], X)
 
     def nonlinear_arrays(self) -> dict[str, Array]:
-        return {"H": self._arrays["H"].reshape(self.basis.size, -1)}
+        return {"H": DenseTerm(self._arrays["H"]).matrix()}
 
     def eigenvalues(self) -> Array:
         return self._rhs.eigenvalues

@@ -9,6 +9,7 @@ import scipy.linalg
 
 from qbt import _memory
 from qbt._checks import Array, frozen
+from qbt._memo import Memo
 from qbt.grid.classical._lifted import LiftedGrid
 from qbt.grid.classical._scenario import Event
 from qbt.grid.classical._state import LIFTED, StateBlocks
@@ -21,7 +22,9 @@ from qbt.grid.reduced._reduced_kernels import QuadraticSwing
 from qbt.grid.reduced._saved_grid import grid_header, saved_fleet
 from qbt.grid.reduced._watch import Watch
 from qbt.linalg._qdeim import qdeim_rows
+from qbt.simulation._exponential import LinearPart, Remainder
 from qbt.systems._dense import DenseTerm
+from qbt.systems._exponential_stepper import ExponentialStepper
 from qbt.systems._pairs import coefficients, features, pack, project_products
 from qbt.systems._reduced import ReducedModel
 from qbt.systems._steppers import BLOWN_UP, GeneralStepper, evaluate
@@ -113,6 +116,7 @@ class QuadraticForm:
         )
         self._turning = coefficients(pack(arrays["turning"]) / 2)
         self._governing = coefficients(A[governors, speeds], A[governors, governors])
+        self._memo = Memo()
 
     @staticmethod
     def check(header: Header, arrays: Mapping[str, Array]) -> dict[str, int]:
@@ -139,10 +143,17 @@ class QuadraticForm:
             forces=np.empty((batch, r)),
             turns=np.empty((2 * batch, r)),
             work=np.empty((3, 2 * r + 2)),
+            whole=True,
         )
 
-    def stepper_of(self, compiled: QuadraticSwing) -> GeneralStepper:
-        return GeneralStepper.of_kernel(compiled, self.equations.jacobian, self._bounds)
+    def stepper_of(self, compiled: QuadraticSwing) -> ExponentialStepper:
+        return ExponentialStepper(
+            linear=lambda: self._memo.get("linear", None, self._linear_part),
+            remainder=functools.partial(self._remainder, compiled),
+            bounds=self._bounds,
+            usual=lambda: GeneralStepper.of_kernel(compiled, self.equations.jacobian, self._bounds),
+            only_if_stiff=True,
+        )
 
     def drift(self, X: Array) -> Array:
         return identity_drift(self._arrays["sentinels"], X)
@@ -171,6 +182,30 @@ class QuadraticForm:
         watch = Watch(saved_fleet(self._header, self._arrays), self.basis)
         centres = watch.centre_speeds(None) if len(responses) else responses
         return OneWay(centres, responses)
+
+    def _linear_part(self) -> LinearPart:
+        return LinearPart(self._arrays["A"], self._arrays["B"], self._arrays["constant"])
+
+    def _remainder(self, whole: QuadraticSwing, precision: type) -> Remainder:
+        batch, r = whole.forces.shape
+
+        def matrices() -> tuple[Array, Array]:
+            force = coefficients(self._force, precision=precision)
+            force[:, r * r :] = 0
+            return force, coefficients(self._turning, precision=precision)
+
+        force, turning = self._memo.get(precision.__name__, None, matrices)
+        compiled = whole._replace(
+            force=force,
+            turning=turning,
+            features=features(batch, force),
+            pairs=features(2 * batch, turning),
+            forces=np.empty((batch, r), precision),
+            turns=np.empty((2 * batch, r), precision),
+            whole=False,
+        )
+        size = self._blocks.size
+        return Remainder(compiled, precision, size, (self._blocks.speed.start, size))
 
     def _rhs(self, x: Array, u: Array) -> Array:
         return evaluate(self.compiled(1, None, self._one_way, False), x, u)

@@ -7,6 +7,9 @@ after the last that a kernel writes is 1, and multiplies the constant term.
 
 The order is r. The inputs are the model's own, and then one switch for each term of the fault.
 
+The exponential integrator takes A x + B u + constant itself. It gets a model that is not `whole`,
+whose kernel gives only the remainder, and whose coefficients may be in single precision.
+
 Some loops count with unsigned integers. Numba then leaves out its test for negative indices, which
 would keep them from being vectorised.
 """
@@ -110,6 +113,8 @@ class QuadraticSwing(NamedTuple):
         Work space for the products with `turning`.
     work : (3, 2 · (r + 1)) array
         Work space for one member at a time.
+    whole : bool
+        Whether the linear part is included. If not, its columns of `force` are zero.
     """
 
     force: Array
@@ -124,6 +129,7 @@ class QuadraticSwing(NamedTuple):
     forces: Array
     turns: Array
     work: Array
+    whole: bool
 
 
 @part
@@ -164,7 +170,9 @@ def _quadratic_rhs(model: QuadraticSwing, X: Array, U: Array, out: Array) -> Non
         _quadratic_features(X[member], u, model.work, model.features[member], pairs)
     multiply(model.features[:batch], model.force, model.forces[:batch])
     multiply(model.pairs[: 2 * batch], model.turning, model.turns[: 2 * batch])
-    if X.shape[1] > 4 * r:
+    if not model.whole:
+        out[:] = 0.0
+    elif X.shape[1] > 4 * r:
         _governor_rhs(model.governing, r, X, out)
 
     for member in range(batch):
@@ -172,10 +180,13 @@ def _quadratic_rhs(model: QuadraticSwing, X: Array, U: Array, out: Array) -> Non
         x = X[member, : 4 * r].reshape(4, r)
         rhs = out[member, : 4 * r].reshape(4, r)
         for a in range(r):
-            rhs[0, a] = x[1, a] - model.steady[a]
             rhs[1, a] = model.forces[member, a]
-            rhs[2, a] = x[1, a] + model.turns[2 * member, a]
+            rhs[2, a] = model.turns[2 * member, a]
             rhs[3, a] = -model.turns[2 * member + 1, a]
+        if model.whole:
+            for a in range(r):
+                rhs[0, a] = x[1, a] - model.steady[a]
+                rhs[2, a] += x[1, a]
         for k in range(len(model.p)):
             if U[member, inputs + k] != 0:
                 _subtract_fault(model.p[k], model.q[k], x[2], x[3], model.work[0], rhs[1])
@@ -213,9 +224,12 @@ class SampledSwing(NamedTuple):
         The response of governors at a limit, and the damping of a machine that has tripped.
     limit : two floats
         An angle in radians, and the value that all of x′ takes once a sampled angle is beyond it.
-        NaN ends the run as a blow-up, and zero holds the state where it is.
+        NaN ends the run as a blow-up, and zero holds the state where it is. For a remainder,
+        infinity does that.
     work : array of at least 3 rows and 2 · (1 + r + n) columns
         Work space for the fault of one member at a time.
+    whole : bool
+        Whether the linear part is included. If not, the features end with h.
     """
 
     first: Product
@@ -228,6 +242,7 @@ class SampledSwing(NamedTuple):
     one_way: OneWay
     limit: tuple[float, float]
     work: Array
+    whole: bool
 
 
 @part
@@ -275,17 +290,21 @@ def _sampled_rhs(model: SampledSwing, X: Array, U: Array, out: Array) -> None:
     for member in range(batch):
         MU_rho = coupled[2 * member : 2 * member + 2]
         _bilinear(linear[member], rho[2 * member], rho[2 * member + 1], MU_rho, features[member])
-        _copy(X[member], features[member, 3 * n :])
-        _copy(U[member, :inputs], features[member, 3 * n + X.shape[1] :])
+        if model.whole:
+            _copy(X[member], features[member, 3 * n :])
+            _copy(U[member, :inputs], features[member, 3 * n + X.shape[1] :])
     multiply(features[:batch], force, forces[:batch])
-    if X.shape[1] > 2 * r:
+    if not model.whole:
+        out[:] = 0.0
+    elif X.shape[1] > 2 * r:
         _governor_rhs(model.governing, r, X, out)
 
     for member in range(batch):
         x = X[member]
         rhs = out[member]
-        for a in range(r):
-            rhs[a] = x[r + a] - model.steady[a]
+        if model.whole:
+            for a in range(r):
+                rhs[a] = x[r + a] - model.steady[a]
         _copy(forces[member], rhs[r:])
         for k in range(len(model.p)):
             if U[member, inputs + k] != 0:

@@ -6,6 +6,7 @@ h = Re(conj(ζ) Mζ), where Mζ ≈ i "by_angles" x + "by_rest" ρ. The arrays "
 "check_rest" give a, and the fit of ρ, at a few oscillators that are not sampled: the *sentinels*.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar
@@ -14,6 +15,7 @@ import numpy as np
 import scipy.linalg
 
 from qbt._checks import Array
+from qbt._memo import Memo
 from qbt.grid.classical._lifted import LiftedGrid
 from qbt.grid.classical._scenario import Event
 from qbt.grid.classical._state import TRIGONOMETRIC, StateBlocks
@@ -26,7 +28,9 @@ from qbt.grid.reduced._grid import ReducedGrid
 from qbt.grid.reduced._reduced_kernels import SampledSwing
 from qbt.grid.reduced._saved_grid import grid_header
 from qbt.grid.reduced._training import Trainer
-from qbt.systems._pairs import coefficients, features
+from qbt.simulation._exponential import LinearPart, Remainder
+from qbt.systems._exponential_stepper import ExponentialStepper
+from qbt.systems._pairs import coefficients, product
 from qbt.systems._reduced import ReducedModel
 from qbt.systems._steppers import GeneralStepper
 from qbt.systems._stored import Header, require_agreement, stored_equations
@@ -147,6 +151,7 @@ class SampledForm:
             arrays["remainder"], A[speeds], arrays["B"][speeds], arrays["constant"][speeds, None]
         )
         self._governing = coefficients(A[blocks.governor, speeds.start :])
+        self._memo = Memo()
 
     @staticmethod
     def check(header: Header, arrays: Mapping[str, Array]) -> dict[str, int]:
@@ -169,9 +174,6 @@ class SampledForm:
     def compiled(
         self, batch: int, event: Event | None, one_way: OneWay, until_lost: bool
     ) -> SampledSwing:
-        def product(matrix: Array, rows: int) -> tuple[Array, Array, Array]:
-            return matrix, features(rows, matrix), np.empty((rows, len(matrix)))
-
         # Beyond this sampled angle, every state's derivative takes this value.
         if until_lost:
             limit = _LOST_ANGLE, 0.0
@@ -189,25 +191,59 @@ class SampledForm:
             one_way=one_way,
             limit=limit,
             work=np.zeros((4, 2 * self._blocks.oscillators + len(self._second) + 2)),
+            whole=True,
         )
 
-    def stepper_of(self, compiled: SampledSwing) -> GeneralStepper:
+    def stepper_of(self, compiled: SampledSwing) -> ExponentialStepper:
         bounds = np.full(self._blocks.size, _BLOWN_UP_STATE)
-        return GeneralStepper.of_kernel(compiled, self.equations.jacobian, bounds)
+        return ExponentialStepper(
+            linear=lambda: self._memo.get("linear", None, self._linear_part),
+            remainder=functools.partial(self._remainder, compiled),
+            bounds=bounds,
+            usual=lambda: GeneralStepper.of_kernel(compiled, self.equations.jacobian, bounds),
+        )
 
     def drift(self, X: Array) -> Array:
         """Twice the largest error of the fitted z at the sentinels: comparable to s² + c² − 1."""
         reduced_angles = X[..., self._blocks.angle, :]
-        real, imag = _sampling.remainder_parts(self._arrays["angles"] @ reduced_angles)
-        true_real, true_imag = _sampling.remainder_parts(
-            self._arrays["check_angles"] @ reduced_angles
-        )
-        interpolant = self._arrays["check_rest"]
-        squares = (interpolant @ real - true_real) ** 2 + (interpolant @ imag - true_imag) ** 2
-        return 2 * np.sqrt(squares.max(axis=-2, initial=0))
+        angles, misfit = self._watched
+        real, imag = (misfit @ part for part in _sampling.remainder_parts(angles @ reduced_angles))
+        return 2 * np.sqrt((real * real + imag * imag).max(axis=-2, initial=0))
 
     def nonlinear_arrays(self) -> dict[str, Array]:
         return {name: self._arrays[name] for name in _NONLINEAR_ARRAYS}
 
     def eigenvalues(self) -> Array:
         return scipy.linalg.eigvals(self._arrays["A"])
+
+    @functools.cached_property
+    def _watched(self) -> tuple[Array, Array]:
+        """The angles of samples and sentinels, and the map from their ρ to the sentinels' error."""
+        interpolant = self._arrays["check_rest"]
+        angles = np.vstack([self._arrays["angles"], self._arrays["check_angles"]])
+        return angles, np.hstack([interpolant, -np.eye(len(interpolant))])
+
+    def _linear_part(self) -> LinearPart:
+        return LinearPart(self._arrays["A"], self._arrays["B"], self._arrays["constant"])
+
+    def _remainder(self, whole: SampledSwing, precision: type) -> Remainder:
+        def matrices() -> list[Array]:
+            parts = self._first, self._second, self._arrays["remainder"]
+            return [coefficients(part, precision=precision) for part in parts]
+
+        first, second, force = self._memo.get(precision.__name__, None, matrices)
+        batch = len(whole.first[1])
+        angle, beyond = whole.limit
+        holds = beyond == 0
+        compiled = whole._replace(
+            first=product(first, batch),
+            second=product(second, 2 * batch),
+            force=product(force, batch),
+            limit=(angle, np.inf if holds else beyond),
+            whole=False,
+        )
+        # Without one-way terms, the angles alone give the remainder, and it acts on the speeds.
+        speeds, size = self._blocks.speed, self._blocks.size
+        if len(whole.one_way.centres):
+            return Remainder(compiled, precision, size, (0, size), holds)
+        return Remainder(compiled, precision, speeds.start, (speeds.start, speeds.stop), holds)
