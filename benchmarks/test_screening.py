@@ -1,16 +1,24 @@
-"""Screenings against qbt's own full model, with a fault on each thread."""
+"""Screenings against qbt's own full model, whose runs share vector lanes on each thread."""
 
 import numpy as np
 import pytest
 
 import qbt
 from benchmarks import study
-from qbt._threads import parallel_map
-from qbt.security._clearing import HORIZON, LONGEST, search
+from qbt._threads import parallel_map, thread_count
+from qbt.security._clearing import HORIZON, LONGEST, clearing_times
+from qbt.security._frequency import DURATION, respond_to_all
 from qbt.systems._model import core_of
 
 large = pytest.mark.large
 pytestmark = pytest.mark.filterwarnings("ignore::qbt.QbtWarning")
+
+
+def on_all_threads(study_of, faults):
+    """Give each thread an equal share of the faults, and return the results in their order."""
+    shares = np.array_split(np.array(faults), thread_count())
+    found = parallel_map(study_of, [list(share) for share in shares if len(share)])
+    return [result for share in found for result in share]
 
 
 def against_the_full_model(race, work, grid, buses, every, target):
@@ -19,9 +27,8 @@ def against_the_full_model(race, work, grid, buses, every, target):
     qbt.screen(study.grid("case118", "sm"), [89], order=10, confirm=1)  # loads the kernels
 
     def full():
-        return parallel_map(
-            lambda fault: search(core_of(system).dynamics, fault, LONGEST, HORIZON).seconds, faults
-        )
+        model = core_of(system).dynamics
+        return on_all_threads(lambda own: clearing_times(model, own, LONGEST, HORIZON), faults)
 
     found, wanted = race(
         f"screening {len(buses)} faults, {work}",
@@ -41,10 +48,10 @@ def against_the_full_model(race, work, grid, buses, every, target):
     [
         ("case118", "sm", None, 1, 0.9),
         pytest.param("case1354pegase", "sm", None, 2, 0.9, marks=large),
-        pytest.param("case_ACTIVSg2000", "sm", None, 4, 0.9, marks=large),
-        pytest.param("case_ACTIVSg10k", "sm", None, 4, 5, marks=large),
-        pytest.param("case_ACTIVSg10k", "en", 0.25, 4, 0.9, marks=large),
-        pytest.param("case_ACTIVSg70k", "sm", None, 10, 15, marks=large),
+        pytest.param("case_ACTIVSg2000", "sm", None, 2, 0.9, marks=large),
+        pytest.param("case_ACTIVSg10k", "sm", None, 2, 0.9, marks=large),
+        pytest.param("case_ACTIVSg10k", "en", 0.25, 2, 0.9, marks=large),
+        pytest.param("case_ACTIVSg70k", "sm", None, 5, 0.9, marks=large),
     ],
 )
 def test_faults(race, case, model, decay, every, target):
@@ -73,10 +80,12 @@ def test_units(race, damping):
     system, faults = qbt.lift(grid), [qbt.Fault(generator=unit) for unit in units[::40]]
 
     def full():
-        return parallel_map(lambda fault: qbt.frequency_response(system, fault).nadir, faults)
+        model = core_of(system).dynamics
+        responses = on_all_threads(lambda own: respond_to_all(model, own, DURATION), faults)
+        return [response.nadir for response in responses]
 
     work = f"screening {len(units):,} units, case_ACTIVSg10k EN, D = {damping:g}"
-    rival, share = ("qbt's full model", full, 5), len(units) / len(faults)
+    rival, share = ("qbt's full model", full, 0.9), len(units) / len(faults)
     found, wanted = race(
         work, lambda: qbt.screen_units(grid), rival, rounds=1, scale=share, warm=False
     )

@@ -18,7 +18,7 @@ from benchmarks import study
 from qbt._threads import serial_blas
 from qbt.grid._lift import screened
 from qbt.grid.network._faults import stages
-from qbt.security._clearing import HORIZON, LONGEST, search
+from qbt.security._clearing import HORIZON, LONGEST, clearing_times, search
 from qbt.security._screening import _ORDER, _SEARCH
 
 
@@ -32,22 +32,25 @@ def main() -> None:
     grid = study.grid(options.case, options.model)
     models = screened(grid)
 
+    faults = [qbt.Fault(bus) for bus in study.sample_faults(grid, options.faults)]
+    clearing_times(models.full, faults[:1], 1e-3, HORIZON)  # loads the kernels
+    start = time.perf_counter()
+    exact = clearing_times(models.full, faults, LONGEST, HORIZON)
+    full = (time.perf_counter() - start) / len(faults)
+
     seconds = []
-    for bus in study.sample_faults(grid, options.faults):
-        fault = qbt.Fault(bus)
+    for fault, wanted in zip(faults, exact, strict=True):
         start = time.perf_counter()
         with serial_blas():
             model = models.local.build([fault], _ORDER)
         found = search(model, fault, LONGEST, HORIZON)
-        middle = time.perf_counter()
-        wanted = search(models.full, fault, LONGEST, HORIZON)
-        seconds.append((middle - start, time.perf_counter() - middle))
+        seconds.append(time.perf_counter() - start)
         if found.after is not None:
             pairs = (found.before, ~stages(fault)), (found.after, stages(fault))
             angle = max(models.local.neglected(model, fault, X, acting) for X, acting in pairs)
-            print(f"bus {bus}: {found.seconds} s for {wanted.seconds} s, neglects {angle:.3f} rad")
+            print(f"bus {fault.bus}: {found.seconds} s for {wanted} s, neglects {angle:.3f} rad")
 
-    local, full = np.median(seconds, axis=0)
+    local = np.median(seconds)
     print(f"local models: {1e9 * local / models.local.build_cost():.2f} ns for a unit of work")
     print(f"full model: {1e9 * full / (_SEARCH * models.local.full_run_cost()):.2f} ns")
 

@@ -10,6 +10,7 @@ import pytest
 import qbt
 from benchmarks import study
 from qbt.linalg._lane_kernels import LANES
+from qbt.linalg._sparse_lu import apply, pruned
 from qbt.security._clearing import Trials
 from qbt.security._trials import Bisection, answer, next_trial
 from qbt.systems._model import core_of
@@ -185,3 +186,12 @@ def test_an_ensemble_of_a_quadratic_system(is_algebraic):
     assert found.reached[1] == pytest.approx(np.log(2), abs=T[1])
     with pytest.raises(qbt.InputError, match="member 1: u must be"):
         qbt.ensemble(system, T, [None, [1, 2]])
+
+
+def test_a_pruned_network_gives_the_same_products():
+    coupling = qbt.swing_model("case300", coupling="network").coupling
+    lean = pruned(coupling.sandwich)
+    assert len(lean.pivots) < 0.8 * len(coupling.sandwich.pivots)
+    inverse = np.linalg.inv(coupling.Y.toarray())[np.ix_(coupling.at, coupling.at)]
+    wanted = np.diag(coupling.g) - coupling.a[:, None] * inverse * coupling.b
+    np.testing.assert_allclose(apply(lean, np.eye(len(wanted))), wanted, atol=1e-10)
