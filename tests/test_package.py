@@ -41,10 +41,10 @@ def test_import_loads_nothing_heavy():
 
 
 def test_every_public_name_is_documented():
-    manual = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    """`test_docs.py` holds the reference to the same names."""
     for module in qbt, qbt.interop:
         for name in module.__all__:
-            assert getattr(module, name).__doc__ and f"`{name}" in manual, name
+            assert getattr(module, name).__doc__, name
 
 
 def test_public_docstrings_list_every_parameter():
