@@ -84,6 +84,10 @@ class GridModel(Protocol):
         """Whether its reference point is the operating point."""
 
     @property
+    def is_classical(self) -> bool:
+        """Whether its machines hold their voltages constant, as if they had no exciters."""
+
+    @property
     def trust(self) -> Trust | None:
         """A reduced model's signs of distrust. A full model has None."""
 

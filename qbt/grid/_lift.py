@@ -40,8 +40,21 @@ class LiftedSystem(System[LiftedGrid | LiftedDetailed]):
     """
 
     def __repr__(self) -> str:
-        sizes = f"oscillators={len(self.grid.bus)}, inputs={self.B.shape[1]}, outputs={len(self.C)}"
+        inputs, outputs = len(self.input_labels), len(self.output_labels)
+        sizes = f"oscillators={len(self.grid.bus)}, inputs={inputs}, outputs={outputs}"
         return f"LiftedSystem({self.grid.name!r}, {sizes})"
+
+    # The labels do not come from the equations, which a detailed grid makes only when it must.
+
+    @property
+    def input_labels(self) -> tuple[str, ...]:
+        """The name of each input, with its unit."""
+        return core_of(self).input_labels
+
+    @property
+    def output_labels(self) -> tuple[str, ...]:
+        """The name of each output, with its unit."""
+        return core_of(self).output_labels
 
     @property
     def grid(self) -> SwingModel:

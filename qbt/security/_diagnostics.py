@@ -49,8 +49,8 @@ class WrongSide(Diagnostic):
 
     def __str__(self) -> str:
         return (
-            f"after the {self.event}, the frequency settles on the other side of nominal: with no "
-            "exciters, the change of voltage moves the loads by more than the event itself"
+            f"after the {self.event}, the frequency settles on the other side of nominal: the "
+            "change of voltage moves the loads by more than the event itself"
         )
 
 

@@ -203,7 +203,8 @@ def _response(
     nominal = round(model.fleet.omega_r / math.tau, 9)
     direction = _direction(event, scenario.megawatts)
     curve = _Curve(t, speeds[island] / math.tau, settled / math.tau, direction)
-    if event.bus is None and curve.settled and not curve.on_wrong_side:  # zero at an infinite bus
+    is_imbalance = event.bus is None and curve.settled != 0  # it is zero at an infinite bus
+    if model.is_classical and is_imbalance and not curve.on_wrong_side:
         first_slope = curve.slopes[0] / nominal
         diagnostics += reported(_diagnose_relief(model, scenario, event, island, first_slope))
     diagnostics += reported(curve.diagnose(event, clear or 0.0))

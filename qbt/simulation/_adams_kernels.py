@@ -19,14 +19,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qbt._checks import Array
-from qbt._jit import kernel
+from qbt._jit import kernel, part
 from qbt.linalg._dense_kernels import multiply
 from qbt.simulation._modal_kernels import (
     FACTORIALS,
     ModalSystem,
     add_scaled,
     flow,
-    kernel_part,
     never_inline,
     set_scaled,
     write_phi,
@@ -123,7 +122,7 @@ class Passage(NamedTuple):
     holds: bool  # whether an infinite x′ means that the run is to stay where it is
 
 
-@kernel_part
+@part
 def _predict(system: ModalSystem, course: Course, past: Histories, slots: Slots, slot: int) -> None:
     """Choose a member's step, and write z and u at its end. A start takes a step of no length."""
     never_inline()
@@ -182,7 +181,7 @@ def _predict(system: ModalSystem, course: Course, past: Histories, slots: Slots,
         slots.U[slot, j] = level
 
 
-@kernel_part
+@part
 def _weigh(
     system: ModalSystem, course: Course, z: Array, past: Histories, k: int, x: Array
 ) -> None:
@@ -202,7 +201,7 @@ def _weigh(
         add_scaled(1 / (len(x) * scale * scale), system.squares[i], weights)
 
 
-@kernel_part
+@part
 def _error(system: ModalSystem, past: Histories, k: int, new: Array, q: int, atol: float) -> float:
     """Return the error, over the tolerance, of a prediction from q values of g."""
     never_inline()
@@ -217,7 +216,7 @@ def _error(system: ModalSystem, past: Histories, k: int, new: Array, q: int, ato
     return h * integral * np.sqrt(total)
 
 
-@kernel_part
+@part
 def _correct(system: ModalSystem, course: Course, past: Histories, slots: Slots, slot: int) -> None:
     """Take in g at the end of a member's step. Accept or reject the step, and propose the next."""
     never_inline()

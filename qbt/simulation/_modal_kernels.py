@@ -8,18 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 
 from qbt._checks import Array
-from qbt._jit import OPTIONS
+from qbt._jit import part
 
 #: Up to this |x|, φₚ(x) comes from its series, and beyond it from exp(x). Each loses two digits.
 _SERIES_RADIUS = 4.0
 #: These suffice for an input of degree 21, as products of inputs have, and for the series beyond.
 FACTORIALS = np.array([float(math.factorial(j)) for j in range(64)])
-
-#: These parts make many views and allocate nothing, so counting references is pure cost.
-kernel_part = register_jitable(**(OPTIONS | ({"_nrt": False} if "_nrt" in OPTIONS else {})))
 
 
 class ModalSystem(NamedTuple):
@@ -49,7 +46,7 @@ def _out_of_line(typing_context: Any) -> Any:
 never_inline: Any = _out_of_line
 
 
-@kernel_part
+@part
 def add_scaled(factor: float, source: Array, target: Array) -> None:
     """Add a multiple of a vector to another."""
     never_inline()
@@ -57,7 +54,7 @@ def add_scaled(factor: float, source: Array, target: Array) -> None:
         target[i] += factor * source[i]
 
 
-@kernel_part
+@part
 def set_scaled(factor: float, source: Array, target: Array) -> None:
     """Set a vector to a multiple of another."""
     never_inline()
@@ -65,7 +62,7 @@ def set_scaled(factor: float, source: Array, target: Array) -> None:
         target[i] = factor * source[i]
 
 
-@kernel_part
+@part
 def write_phi(system: ModalSystem, h: float, terms: int, precision: float, out: Array) -> None:
     """Write φₚ(hλ) for p up to `terms`, by φₚ(x) = 1/p! + x φₚ₊₁(x)."""
     never_inline()
@@ -103,7 +100,7 @@ def write_phi(system: ModalSystem, h: float, terms: int, precision: float, out: 
                     v, w = (v * x + w * y) / square, (w * x - v * y) / square
 
 
-@kernel_part
+@part
 def flow(z: Array, G: Array, terms: int, phi: Array, h: float, s: float, out: Array) -> None:
     """Write z at the fraction s of a step, where `phi` holds φₚ(shλ)."""
     never_inline()

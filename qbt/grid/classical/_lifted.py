@@ -46,6 +46,8 @@ class LiftedGrid:
         self.grid = lifting.grid
         self.faults = lifting.faults
         self.equations = lifting.equations
+        self.input_labels = lifting.equations.input_labels
+        self.output_labels = lifting.equations.output_labels
         self.origin = lifting.equations.origin
         self.layout = lifting.blocks.layout()
         self.linear: StateMatrix = lifting.linear

@@ -42,6 +42,7 @@ class SwingEquation:
     """The dynamics of a full classical grid. It meets `FullModel` and `ClassicalModel`."""
 
     trust = None
+    is_classical = True
 
     def __init__(self, lifting: Lifting) -> None:
         self.lifting = lifting

@@ -37,6 +37,7 @@ class DetailedDynamics:
 
     trust = None
     about_equilibrium = True
+    is_classical = False
 
     def __init__(self, plant: Plant, drive: Drive, states: int) -> None:
         self.plant = plant

@@ -81,6 +81,8 @@ class LiftedDetailed:
         self.grid = grid
         self.inputs = detailed_inputs(grid, inputs)
         self.outputs = detailed_outputs(grid, outputs)
+        self.input_labels = self.inputs.labels
+        self.output_labels = self.outputs.labels
 
         # The frames are states only if an output needs them: they drift for ever after a step.
         self._rotor_rows = rotor_rows(plant, self.outputs, None)

@@ -94,6 +94,7 @@ class ReducedDetailedDynamics:
     """The dynamics of a reduced detailed grid. It meets `GridModel`."""
 
     about_equilibrium = True
+    is_classical = False
 
     def __init__(self, header: Header, arrays: Mapping[str, Array]) -> None:
         self.header = header

@@ -29,6 +29,8 @@ _IDLING = 10.0
 class ReducedSwing:
     """The dynamics of a reduced classical grid. It meets `GridModel` and `ClassicalModel`."""
 
+    is_classical = True
+
     def __init__(self, form: GridForm, header: Header, arrays: Mapping[str, Array]) -> None:
         self.form = form
         self.equations = form.equations
