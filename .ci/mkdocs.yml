@@ -5,6 +5,7 @@ site_dir: ../build/site
 strict: true
 use_directory_urls: false
 exclude_docs: __pycache__/
+extra_css: [site.css]
 hooks: [site_hooks.py]
 
 validation:
