@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qbt._checks import Array
+from qbt._threads import serial_blas
 from qbt.simulation import _adams_kernels as adams
 from qbt.simulation._integrators import Sampling, Trajectories, batch_signals, require_samples
 from qbt.simulation._modal import modal_form
@@ -64,6 +65,7 @@ def _matrix(values: Array, precision: type) -> Array:
 class LinearPart:
     """A x + B u + constant in modal coordinates, as the kernels take it. Threads may share it."""
 
+    @serial_blas()  # It is kept, so it must not depend on the threads of the run that made it.
     def __init__(self, A: Array, B: Array, constant: Array) -> None:
         form = modal_form(A)
         self.rates = form.rates

@@ -179,7 +179,7 @@ def test_too_large_a_request_is_refused_at_once(monkeypatch):
         lambda: qbt.gramians(system),
         lambda: qbt.reduce(system, 200),
         lambda: system.grid.coupling.rows(),
-        lambda: system.simulate(np.arange(1e6)),
+        lambda: system.simulate(np.linspace(0, 1, 10**6)),
     ):
         with pytest.raises(qbt.QbtError, match=r"needs about [\d.]+ GB"):
             work()

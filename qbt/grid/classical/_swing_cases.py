@@ -269,9 +269,9 @@ def _warn_of_omissions(name: str, given: Machines, motors: int) -> None:
         omission += '; the model "detailed" has them'
     sentences = [omission]
     if given.netted_models:
-        sentences.append(f"Netted as negative loads: {_listed(given.netted_models)}")
+        sentences.append(f"Units netted as negative loads: {_listed(given.netted_models)}")
     if given.unused:
-        sentences.append(f"Not used: {_listed(given.unused)}")
+        sentences.append(f"Records not used: {_listed(given.unused)}")
     if motors:
         sentences.append(f"The {motors} motors have estimated inertia and damping")
     warn(f"{name}: the machines are classical. {'. '.join(sentences)}")

@@ -94,7 +94,8 @@ def test_shifted_solves_and_transposes(grid, outputs, sigma):
     for transpose, matrix in (False, A), (True, A.T):
         assert relative(solve(X, transpose), np.linalg.solve(matrix - sigma * np.eye(n), X)) < 1e-9
     for N in system.N:
-        assert relative(N.T @ X, (N @ np.eye(n)).T @ X) < 1e-11 or not (N @ X).any()
+        transposed = (N @ np.eye(n)).T @ X
+        assert np.linalg.norm(N.T @ X - transposed) <= 1e-11 * np.linalg.norm(transposed)
 
 
 def test_the_jacobian_is_that_of_the_rhs(system):
