@@ -6,6 +6,7 @@ import pytest
 
 import qbt
 from benchmarks import baselines, processes, scaling, study
+from benchmarks.equal_error import at_the_worst_error
 from benchmarks.study import LOOSE, PULSE, STEP, T
 
 pytestmark = [pytest.mark.large, pytest.mark.filterwarnings("ignore::qbt.QbtWarning")]
@@ -41,22 +42,15 @@ def test_reduction_and_runs(race, record, benchmark, grid):
         warm=False,
     )
     unit = benchmark.extra_info["qbt's full run"]
-    for form, target in ("quadratic", None), ("sampled", 600):
+    for form in "quadratic", "sampled":
         work, made = f"{form} form, order 40, 70,000 buses", []
         seconds = processes.best(
             lambda m=made, f=form: m.append(qbt.reduce(wanted[-1], 40, form=f)), 1
         )
         record(f"projection, {work}", seconds, "qbt's full run", unit)
-        run = partial(made[0].simulate, T, **STEP, **LOOSE)
-        record(f"run, {work}", processes.best(run, 20), "qbt's full run", unit, target)
-        record(
-            f"worst output, {work}",
-            study.worst(run(), reference),
-            "pooled",
-            qbt.l2_error(run(), reference),
-            None,
-            "",
-        )
+        error, (run, rival) = at_the_worst_error([made[0], system], STEP, reference)
+        work = f"run, {work}, worst output {error:.1e}"
+        record(work, processes.best(run, 20), "the full model", processes.best(rival, 2))
     scipy, found = baselines.scipy_run(grid, ports["inputs"] @ STEP["u"], ports["outputs"], T), []
     record(
         "full run, 70,000 buses",
@@ -72,17 +66,16 @@ def test_reduction_and_runs(race, record, benchmark, grid):
 def test_light_damping(race, record, alpha):
     """At the first order that gives 1e-2 on every output of the pulse, or else at the best one."""
     system = study.system(study.grid(CASE, "sm", 0.25))
-    full = partial(system.simulate, T, **PULSE, **LOOSE)
-    wanted, tried = full(), []
+    wanted, tried = system.simulate(T, **PULSE, **LOOSE), []
     for order in 40, 60, 100, 150, 200:
         model = qbt.reduce(system, order, form="sampled", alpha=alpha)
-        run = partial(model.simulate, T, **PULSE, **LOOSE)
-        tried.append((study.worst(run(), wanted), order, run))
+        tried.append((study.worst(model.simulate(T, **PULSE), wanted), order, model))
         if tried[-1][0] <= 1e-2:
             break
     work = "sampled form, order {}, 70,000 buses, D/2H = 0.25" + (f", {alpha = }" if alpha else "")
-    _, best, run = min(tried)
-    race(f"run, {work.format(best)}", run, ("qbt's full run", full, 200), rounds=2, repeats=10)
+    _, best, model = min(tried)
+    _, (run, full) = at_the_worst_error([model, system], PULSE, wanted)
+    race(f"run, {work.format(best)}", run, ("the full model", full, None), rounds=2, repeats=10)
     for error, order, _ in tried:
         target = 1 if order == best else None
         record(f"worst output, {work.format(order)}", error, "the limit", 1e-2, target, "")

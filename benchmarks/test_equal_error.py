@@ -10,41 +10,15 @@ import numpy as np
 import pytest
 
 import qbt
-from benchmarks import processes, study
-from benchmarks.study import PULSE, T
+from benchmarks import study
+from benchmarks.equal_error import at_the_worst_error, cheapest, setting
+from benchmarks.study import PULSE, STEP, T
 from qbt._threads import parallel_map
 
 pytestmark = pytest.mark.filterwarnings("ignore::qbt.QbtWarning")
 
-RTOLS = 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6
-#: The values of atol, as shares of rtol.
-SHARES = 1, 1e-2
 ORDERS = 24, 32, 40, 60, 100
 MEMBERS, SINGLES = 1000, 200
-
-
-def loosest(run, is_accurate):
-    """For each share, the call of `run` at the loosest tolerance that is accurate, if one is."""
-    for share in SHARES:
-        for rtol in RTOLS:
-            call = partial(run, rtol=rtol, atol=share * rtol)
-            try:
-                if is_accurate(call()):
-                    yield call
-                    break
-            except qbt.SimulationError:  # A tolerance can be loose enough for a run to blow up.
-                continue
-
-
-def cheapest(runs, is_accurate):
-    """The fastest call of any of the runs that is accurate."""
-    calls = list(itertools.chain.from_iterable(loosest(run, is_accurate) for run in runs))
-    assert calls, "no setting meets the error"
-    return min(calls, key=lambda call: processes.best(call, 3))
-
-
-def setting(call):
-    return f"rtol {call.keywords['rtol']:g}, atol {call.keywords['atol']:g}"
 
 
 @pytest.mark.parametrize(
@@ -79,6 +53,18 @@ def test_reduced_against_full(race, case, error, target):
         repeats=10,
     )
     assert all(map(is_accurate, results))
+
+
+@pytest.mark.parametrize("form", ["quadratic", "sampled"])
+@pytest.mark.parametrize("case", ["case118", "case300", "case1354pegase", "case_ACTIVSg2000"])
+def test_break_even(race, case, form):
+    system = study.system(study.grid(case, "sm"))
+    wanted = system.simulate(T, **STEP, rtol=1e-8, atol=1e-10)
+    models = [qbt.reduce(system, 40, form=form), system]
+    error, (reduced, full) = at_the_worst_error(models, STEP, wanted)
+    work = f"{form} run, order 40, {case} SM, worst output {error:.1e}"
+    race(work, reduced, ("the full model", full, None), repeats=3)
+    assert error < 0.05
 
 
 @pytest.mark.parametrize("form", ["quadratic", "sampled"])

@@ -1,14 +1,15 @@
-"""Reduced and full runs, ensembles, and the command."""
+"""Reduced and full runs, and the command."""
 
-from functools import cache, partial
+import time
+from functools import cache
 
 import numpy as np
 import pytest
 
 import qbt
 from benchmarks import baselines, processes, study
+from benchmarks.equal_error import at_the_worst_error
 from benchmarks.study import LOOSE, PULSE, STEP, T
-from qbt._threads import parallel_map
 
 large = pytest.mark.large
 pytestmark = pytest.mark.filterwarnings("ignore::qbt.QbtWarning")
@@ -48,44 +49,16 @@ def test_reduced_run(race, rom):
         np.testing.assert_allclose(found, wanted, atol=1e-5)
 
 
-@pytest.mark.parametrize("form", ["quadratic", "sampled"])
-def test_ensemble(race, form):
-    rom = qbt.reduce(study.system(study.grid("case1354pegase", "sm")), 40, form=form)
-    levels = np.random.default_rng(0).uniform(-0.3, 0.3, (1000, 3))
-
-    def singly():
-        return parallel_map(lambda u: rom.simulate(T, u, **LOOSE).outputs, levels[:200])
-
-    found, wanted = race(
-        f"1,000 scenarios, {form} form, order 40",
-        lambda: qbt.ensemble(rom, T, levels, **LOOSE).outputs,
-        ("single runs on all threads (200, times 5)", singly, 1),
-        rounds=2,
-        scale=5,
-        warm=False,
-    )
-    np.testing.assert_allclose(found[:200], wanted, atol=1e-4)
-
-
-@pytest.mark.parametrize("form", ["quadratic", "sampled"])
-@pytest.mark.parametrize("case", ["case118", "case300", "case1354pegase", "case_ACTIVSg2000"])
-def test_break_even(race, case, form):
-    system = study.system(study.grid(case, "sm"))
-    work, reduced = f"{form} run, order 40, {case} SM", qbt.reduce(system, 40, form=form)
-    found, wanted = race(work, step(reduced), ("qbt's full run", step(system), None))
-    assert np.linalg.norm(found - wanted) < 0.05 * np.linalg.norm(wanted)
-
-
 @large
 @pytest.mark.parametrize(("case", "limit"), [("case_ACTIVSg2000", 1e-3), ("case_ACTIVSg10k", 3e-4)])
 @pytest.mark.parametrize(("order", "target"), [(40, 3), (100, 10)])
 def test_sampled_against_quadratic(race, record, case, limit, order, target):
     system = lightly_damped(case)
     models = [qbt.reduce(system, order, form=form) for form in ("sampled", "quadratic")]
-    ours, theirs = (partial(model.simulate, T, **PULSE, **LOOSE) for model in models)
     work, full = f"sampled form, order {order}, {case} EN, D/2H = 0.25", system.simulate(T, **PULSE)
-    runs = race(f"run, {work}", ours, ("the quadratic form", theirs, target), repeats=3)
-    sampled, quadratic = (study.worst(run, full) for run in runs)
+    _, (ours, theirs) = at_the_worst_error(models, PULSE, full)
+    race(f"run, {work}", ours, ("the quadratic form", theirs, target), repeats=3)
+    sampled, quadratic = (study.worst(model.simulate(T, **PULSE), full) for model in models)
     record(f"worst output, {work}", sampled, "the quadratic form", quadratic, 1, "")
     if order == 100:
         record(f"worst output, {work}", sampled, "the limit", limit, 1, "")
@@ -109,8 +82,6 @@ def test_forms_of_the_coupling(race, case, model):
 
 
 def test_command(race, record, tmp_path):
-    import time
-
     def command():
         return processes.python("-m", "qbt", "reduce", "case118", NUMBA_CACHE_DIR=str(tmp_path))
 

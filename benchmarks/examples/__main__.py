@@ -1,4 +1,4 @@
-"""Print the table of docs/embedding.md. Arguments, if any, pick examples by name."""
+"""Print the table of docs/performance.md. Arguments, if any, pick examples by name."""
 
 import sys
 

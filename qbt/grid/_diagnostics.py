@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from qbt.simulation._diagnostics import Diagnostic
 
-#: The drift up to which a reduced run is trusted. docs/security.md relates it to the true error,
+#: The drift up to which a reduced run is trusted. docs/performance.md relates it to the error,
 #: which benchmarks/accuracy.py measures.
 TRUSTED_DRIFT = 0.3
 

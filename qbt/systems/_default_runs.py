@@ -1,6 +1,6 @@
 """The runs on which a general system is measured and trained, if the user gives none.
 
-docs/embedding.md describes them, and `python -m benchmarks.examples` measures the accuracy of the
+docs/method-systems.md describes them. `python -m benchmarks.examples` measures the accuracy of the
 models that they give.
 """
 

@@ -34,7 +34,7 @@ from qbt.systems._output_terms import OutputTerm
 from qbt.systems._reduced import ReducedModel
 from qbt.systems._system import Defaults, Form, Probe, project_whole
 
-#: The probes, as docs/method.md states them: their times, and the groups of inputs that they move.
+#: The probes, as in docs/method-detailed.md: their times, and the groups of inputs that they move.
 _PROBE_TIMES = np.linspace(0, 10, 251)
 _PROBE_GROUPS = 3
 _TRAINING_TIMES = np.linspace(0, 10, 81)
