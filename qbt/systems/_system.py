@@ -83,7 +83,7 @@ class Reducible(Protocol):
 
     @property
     def quadratic_output(self) -> OutputTerm | None:
-        """K, by its products with (x, u), if the outputs have a quadratic term."""
+        """K, by its products with (x, u), if the bases must observe a quadratic output."""
 
     def forcing(self, apart: bool = False) -> Array:
         """The reachability Gramian's input matrix; `apart` if constants that cancel stay apart.

@@ -67,6 +67,9 @@ class LiftedDetailed:
 
     defaults: Defaults = Defaults(alpha=_ALPHA, residuals=(_RESIDUAL, 1e-2), terms=1)
     forms: Mapping[str, Form] = {"quadratic": Form(project_whole, highest=160)}
+    #: The Gramians observe only the outputs' linear part. With their quadratic terms, a reduction
+    #: takes half as long again and is no more accurate. The reduced model has those terms.
+    quadratic_output: OutputTerm | None = None
 
     def __init__(
         self,
@@ -141,12 +144,6 @@ class LiftedDetailed:
         )
 
     @functools.cached_property
-    def quadratic_output(self) -> OutputTerm | None:
-        """The outputs' quadratic terms, with the weights that `observed` gives them."""
-        weights = self._weights
-        return self._output_term(np.eye(len(self.outputs.labels), len(weights)) * weights)
-
-    @functools.cached_property
     def equations(self) -> Equations:
         taylor, own = self.taylor, slice(self.dynamics.input_count)
         size, inputs = taylor.B.shape
@@ -165,7 +162,7 @@ class LiftedDetailed:
             output_labels=self.outputs.labels,
             feedthrough=frozen(taylor.D[:, own].copy()),
             quadratic_input=by_inputs.reshape(size, own.stop, own.stop),
-            quadratic_output=self._output_term(np.eye(len(taylor.C))),
+            quadratic_output=self._output_term(),
         )
 
     def forcing(self, apart: bool = False) -> Array:
@@ -244,11 +241,11 @@ class LiftedDetailed:
         sizes = np.full(len(power), _REFERENCE_STEP)
         return np.divide(self._step_of_power(), power, out=sizes, where=power > 0)
 
-    def _output_term(self, weights: Array) -> OutputTerm | None:
+    def _output_term(self) -> OutputTerm | None:
         if len(self.outputs.rotor_outputs) == len(self.outputs.labels):
             return None
         size, inputs = self.taylor.B.shape
-        return FactoredOutputTerm(self.taylor.term, size, inputs, weights)
+        return FactoredOutputTerm(self.taylor.term, size, inputs, np.eye(len(self.taylor.C)))
 
     @functools.cached_property
     def _watched(self) -> Array:
