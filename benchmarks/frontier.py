@@ -16,7 +16,8 @@ from matplotlib.figure import Figure
 
 import qbt
 from benchmarks import peers, processes, study
-from benchmarks.study import LOOSE, PULSE, T
+from benchmarks.equal_error import at_the_worst_error
+from benchmarks.study import PULSE, T
 from qbt.systems._model import core_of
 
 CASE, ORDERS = "case_ACTIVSg10k", (20, 40, 60, 100)
@@ -34,7 +35,7 @@ def points() -> Iterator[tuple[str, str, float, float]]:
 
     for form in "sampled", "quadratic":
         for order in ORDERS:
-            run = partial(qbt.reduce(system, order, form=form).simulate, T, **PULSE, **LOOSE)
+            _, (run,) = at_the_worst_error([qbt.reduce(system, order, form=form)], PULSE, wanted)
             yield f"{form} form", str(order), *measured(run)
     for rtol in 1e-3, 1e-4, 1e-5, 1e-6:
         run = partial(system.simulate, T, **PULSE, rtol=rtol, atol=rtol / 100)

@@ -14,6 +14,8 @@ from benchmarks import baselines, study
 from benchmarks.examples import chafee_infante
 from benchmarks.processes import best
 from qbt._threads import serial_blas
+from qbt.grid.classical._scenario import ClassicalScenario
+from qbt.linalg._lane_kernels import LANES, in_lanes
 from qbt.simulation._runge_kutta_kernels import derivative
 from qbt.systems._model import core_of
 
@@ -80,6 +82,11 @@ def test_sparse_projection(race):
     assert close(found, wanted)
 
 
+def solve_work(network):
+    """The multiplications of a solve, without the buses that bear on no machine."""
+    return 4 * (len(network.lower.value) + len(network.upper.value) + len(network.pivots))
+
+
 def test_kernels_against_the_machine(record):
     """A kernel that seems to beat the machine has its work counted wrongly."""
     square = np.ones((1000, 1000))
@@ -94,9 +101,11 @@ def test_kernels_against_the_machine(record):
         models[f"{form} form, order {order}"] = qbt.reduce(system, order, form=form)
     calls = 50  # in one compiled loop, so that Python's overhead does not count
     for (name, model), batch in itertools.product(models.items(), (1, 24)):
+        if model is system and batch > 1:
+            continue  # It runs in lanes, below.
         compiled = core_of(model).dynamics.compiled(batch)
         if model is system:
-            work = 4 * core_of(system).linear.coupling.lu.entries
+            work = solve_work(core_of(system).dynamics.lane_coupling().network)
         elif model.settings["form"] == "sampled":
             work = np.dot([1, 2, 1, 1], [product[0].size for product in compiled[:4]])
         else:
@@ -108,6 +117,15 @@ def test_kernels_against_the_machine(record):
         title = f"right-hand side, {name}, {batch} at a time"
         record(title, seconds, "its operations at the matrix-product rate", 2 * work / rate)
         assert 2 * work / rate < 1.5 * seconds
+
+    dynamics = core_of(system).dynamics
+    lanes = dynamics.in_lanes([ClassicalScenario(dynamics)])
+    lanes.place(0, 0)
+    work = solve_work(lanes.compiled.network)
+    arguments = lanes.compiled, *map(in_lanes, (lanes.size, lanes.input_count, lanes.size))
+    seconds = best(partial(repeated, calls, *arguments)) / calls / LANES
+    title = f"right-hand side, full model, 10,000 buses, in {LANES} lanes"
+    record(title, seconds, "its operations at the matrix-product rate", 2 * work / rate)
 
 
 @numba.njit
