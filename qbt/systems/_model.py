@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from qbt import _memory
 from qbt._checks import Array, real_array
+from qbt._threads import serial_blas
 from qbt.simulation._integrators import RTOL
 from qbt.simulation._runs import Run
 from qbt.simulation._signals import Steps
@@ -199,16 +200,17 @@ class Model(Generic[CoreType]):
         >>> system.simulate([0, 1], u=[1.0]).outputs.round(4)
         array([[0.    , 0.6321]])
         """
-        return self._core.simulate(
-            t,
-            u,
-            initial=initial,
-            states=states,
-            rtol=rtol,
-            atol=atol,
-            integrator=integrator,
-            **others,
-        )
+        with serial_blas():  # so that the result does not depend on what other threads are doing
+            return self._core.simulate(
+                t,
+                u,
+                initial=initial,
+                states=states,
+                rtol=rtol,
+                atol=atol,
+                integrator=integrator,
+                **others,
+            )
 
     def _point(self, x: ArrayLike, u: ArrayLike | None) -> tuple[Array, Array]:
         n, m = self.B.shape

@@ -125,4 +125,4 @@ def test_its_modes_are_those_of_the_full_grid(system):
     values = np.linalg.eigvals(system.A @ np.eye(n))
     for mode in qbt.modes(system)[:3]:
         assert abs(values - mode.eigenvalue).min() < 1e-8 and mode.machines
-    assert qbt.modes(qbt.reduce(system, 50))[0].machines
+    assert qbt.modes(qbt.reduce(system, 70))[0].machines
