@@ -58,7 +58,7 @@ class Trust(Protocol):
     def drift(self, X: Array) -> Array:
         """The form's measure of distrust at each time, for states X (..., states, times)."""
 
-    def diagnose_drift(self, X: Array, t: Array) -> list[Diagnostic]:
+    def diagnose_drift(self, drift: Array, t: Array) -> list[Diagnostic]:
         """Whether the drift passes its limit."""
 
     def swing(self, X: Array) -> Array:

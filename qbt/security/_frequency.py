@@ -195,8 +195,9 @@ def _response(
         speeds = result.single()
         drift = None
         if model.trust is not None:
-            drift = float(model.trust.drift(snapshots).max())
-            diagnostics += reported(model.trust.diagnose_drift(snapshots, snapshot_times))
+            drifts = model.trust.drift(snapshots)
+            drift = float(drifts.max())
+            diagnostics += reported(model.trust.diagnose_drift(drifts, snapshot_times))
         island = int(abs(speeds).max(axis=1).argmax())
         settled = scenario.settled_speed(island, bool(speeds[island, -1] < 0), snapshots[:, -1])
 

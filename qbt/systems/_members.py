@@ -118,15 +118,17 @@ class ReducedMembers:
         run = functools.partial(stepper.advance_all, starts, Sampling(t), signals)
         result = simulator.integrate(run, rtol, atol)
         X = result.samples.swapaxes(1, 2)
-        drift = simulator.drift(X)
+        drifts = simulator.drift(X)
         outcomes = []
         for index, (member, states) in enumerate(zip(members, X, strict=True)):
             failed = bool(result.status[index])
+            drift = None if drifts is None else drifts[index]
+            diagnostics = [] if failed else simulator.diagnose(states, t, member.levels, drift)
             outcome = Outcome(
                 failed=failed,
                 reached=result.reached[index],
-                drift=None if drift is None else np.fmax.reduce(drift[index]),
-                diagnostics=() if failed else tuple(simulator.diagnose(states, t, member.levels)),
+                drift=None if drift is None else np.fmax.reduce(drift),
+                diagnostics=tuple(diagnostics),
             )
             outcomes.append(outcome)
         levels = None

@@ -46,8 +46,10 @@ class BatchSimulator(Protocol):
     def drift(self, X: Array) -> Array | None:
         """The model's sign of distrust at each time, for states X (..., states, times), if any."""
 
-    def diagnose(self, X: Array, t: Array, U: Array | None) -> list[Diagnostic]:
-        """What is wrong with a run that has the states X, and the inputs U if outputs read them."""
+    def diagnose(
+        self, X: Array, t: Array, U: Array | None, drift: Array | None
+    ) -> list[Diagnostic]:
+        """What is wrong with a run with these states and drift. U is given if outputs read it."""
 
 
 class ReducedCore(Protocol):

@@ -183,6 +183,8 @@ class Simulator:
         """A general model has no measure of how far a run can be trusted."""
         return None
 
-    def diagnose(self, X: Array, t: Array, U: Array | None) -> list[Diagnostic]:
+    def diagnose(
+        self, X: Array, t: Array, U: Array | None, drift: Array | None
+    ) -> list[Diagnostic]:
         """Nor can it tell from the states that a run has gone wrong."""
         return []

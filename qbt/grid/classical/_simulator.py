@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from qbt._checks import Array, real_array
 from qbt._errors import InputError
-from qbt.grid._diagnostics import TRUSTED_DRIFT
 from qbt.grid._events import describe_event
 from qbt.grid._runs import SNAPSHOTS, check_duration, grid_signal, snapshots_of
 from qbt.grid.classical._scenario import ClassicalModel, ClassicalScenario, diagnose_states
@@ -86,9 +85,9 @@ class GridSimulator:
         X = result.single()
         drift = None
         if model.trust is not None:
-            drift = float(model.trust.drift(X).max())
-            if drift > TRUSTED_DRIFT:
-                diagnostics += reported(model.trust.diagnose_drift(X, times))
+            drifts = model.trust.drift(X)
+            drift = float(drifts.max())
+            diagnostics += reported(model.trust.diagnose_drift(drifts, times))
 
         cleared = times >= times[0] + (clear or 0.0)
         observed = C @ X if observer is None else X
@@ -139,11 +138,13 @@ class GridSimulator:
     def drift(self, X: Array) -> Array | None:
         return None if self.model.trust is None else self.model.trust.drift(X)
 
-    def diagnose(self, X: Array, t: Array, U: Array | None) -> list[Diagnostic]:
+    def diagnose(
+        self, X: Array, t: Array, U: Array | None, drift: Array | None
+    ) -> list[Diagnostic]:
         """What is wrong with a run without a fault."""
         found = diagnose_states(self.model, X, t, None)
-        if self.model.trust is not None:
-            found += self.model.trust.diagnose_drift(X, t)
+        if self.model.trust is not None and drift is not None:
+            found += self.model.trust.diagnose_drift(drift, t)
         return found
 
     @property

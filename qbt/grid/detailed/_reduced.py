@@ -235,7 +235,8 @@ class ReducedDetailedSimulator:
         X = result.single()
         U = signal.at(times).levels.T
         diagnostics += reported(watch.diagnose_limits(X, scenario.inputs @ U, times))
-        diagnostics += reported(watch.diagnose_drift(X, times))
+        drifts = watch.drift(X)
+        diagnostics += reported(watch.diagnose_drift(drifts, times))
         full = self._basis.expand(X) + self._origin[:, None] if states else None
         return Run(
             t=times,
@@ -244,7 +245,7 @@ class ReducedDetailedSimulator:
             states=full,
             angles=None if full is None else self._absolute_angles(full),
             frequencies=None if full is None else full[self._speeds],
-            drift=float(watch.drift(X).max()),
+            drift=float(drifts.max()),
             diagnostics=tuple(diagnostics),
             event=describe_event(fault, clear),
         )
@@ -276,11 +277,13 @@ class ReducedDetailedSimulator:
     def drift(self, X: Array) -> Array:
         return self._dynamics.trust.drift(X)
 
-    def diagnose(self, X: Array, t: Array, U: Array | None) -> list[Diagnostic]:
+    def diagnose(
+        self, X: Array, t: Array, U: Array | None, drift: Array | None
+    ) -> list[Diagnostic]:
         watch = self._dynamics.trust
-        assert U is not None  # the outputs read the inputs
+        assert U is not None and drift is not None  # the outputs read the inputs
         limits = watch.diagnose_limits(X, self._dynamics.own_inputs @ U, t)
-        return limits + watch.diagnose_drift(X, t)
+        return limits + watch.diagnose_drift(drift, t)
 
     def _absolute_angles(self, full: Array) -> Array:
         """Without the frames among the states, the angles stay against the centres of inertia."""

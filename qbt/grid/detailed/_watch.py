@@ -47,8 +47,7 @@ class TaylorWatch:
     def drift(self, X: Array) -> Array:
         return abs(self._watched_angles @ X).max(axis=-2)
 
-    def diagnose_drift(self, X: Array, t: Array) -> list[Diagnostic]:
-        drift = self.drift(X)
+    def diagnose_drift(self, drift: Array, t: Array) -> list[Diagnostic]:
         if not drift.max() > TRUSTED_DRIFT:
             return []
         sign = "a rotor's angle in rad moves against the centre of inertia"

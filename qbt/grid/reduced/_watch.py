@@ -88,8 +88,7 @@ class FormTrust:
     def drift(self, X: Array) -> Array:
         return self.form.drift(X)
 
-    def diagnose_drift(self, X: Array, t: Array) -> list[Diagnostic]:
-        drift = self.drift(X)
+    def diagnose_drift(self, drift: Array, t: Array) -> list[Diagnostic]:
         if not drift.max() > TRUSTED_DRIFT:
             return []
         first = np.argmax(drift > TRUSTED_DRIFT)
