@@ -31,6 +31,9 @@ with suppress(ImportError, AttributeError):
     if hasattr(CPUTargetOptions, "_nrt"):
         OPTIONS["_nrt"] = True  # or a kernel would inherit the setting of whoever first calls it
 
+#: The options of code that does not count references to its arrays.
+_UNCOUNTED = OPTIONS | {"_nrt": False} if "_nrt" in OPTIONS else OPTIONS
+
 
 def _digest(package: Path, options: dict[str, Any]) -> str:
     digest = hashlib.sha256(json.dumps(options, sort_keys=True, default=sorted).encode())
@@ -88,11 +91,20 @@ class _CheckedFiles:
 
 def kernel(function: F) -> F:
     """Compile on first call, and cache on disk if any cache folder is writable."""
+    return _cached(function, OPTIONS)
+
+
+def kernel_in_place(function: F) -> F:
+    """Mark a kernel that allocates nothing. It counts no references, and so compiles sooner."""
+    return _cached(function, _UNCOUNTED)
+
+
+def _cached(function: F, options: dict[str, Any]) -> F:
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        compiled: Any = numba.njit(cache=True, **OPTIONS)(function)
+        compiled: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:
-        return numba.njit(**OPTIONS)(function)
+        return numba.njit(**options)(function)
     # If the private parts have moved, Numba's own cache serves, without the repair.
     # NUMBA_DISABLE_JIT leaves a plain function, which has no cache.
     with suppress(ImportError, AttributeError, TypeError):
@@ -106,5 +118,4 @@ def part(function: F) -> F:
     It gets no entry from Python, no cache of its own, and no counting of references. That compiles
     much sooner than a kernel.
     """
-    options = OPTIONS | {"_nrt": False} if "_nrt" in OPTIONS else OPTIONS
-    return register_jitable(**options)(function)
+    return register_jitable(**_UNCOUNTED)(function)

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qbt._checks import Array
-from qbt._jit import kernel, part
+from qbt._jit import kernel_in_place, part
 from qbt.linalg._dense_kernels import multiply
 from qbt.simulation._modal_kernels import (
     FACTORIALS,
@@ -300,7 +300,7 @@ def _correct(system: ModalSystem, course: Course, past: Histories, slots: Slots,
             run.status = TOO_MANY_STEPS
 
 
-@kernel
+@kernel_in_place
 def _advance(system: ModalSystem, course: Course, past: Histories, slots: Slots, count: int) -> int:
     """End the steps in the first `count` slots, begin the next, and return how many those are."""
     never_inline()
@@ -315,7 +315,7 @@ def _advance(system: ModalSystem, course: Course, past: Histories, slots: Slots,
     return running
 
 
-@kernel
+@kernel_in_place
 def exponential_adams(
     model: Any, way: Passage, system: ModalSystem, course: Course, past: Histories, slots: Slots
 ) -> None:
