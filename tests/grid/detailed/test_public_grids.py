@@ -15,11 +15,12 @@ def test_each_grid_rests_and_runs_a_fault_and_the_loss_of_a_unit(name):
     grid = detailed.grid(name)
     system, t = qbt.lift(grid), np.linspace(0, 3, 61)
     assert abs(system.simulate([0, 1]).outputs).max() < 1e-7
-    unit = np.argsort(grid.mechanical_power)[len(grid.bus) * 3 // 4]
+    unit = np.argsort(grid.mechanical_power, kind="stable")[len(grid.bus) * 3 // 4]
     bus, loose = grid.bus[unit], {"rtol": 1e-4, "atol": 1e-6}
     assert system.simulate(t, fault=qbt.Fault(bus), clear=0.03, **loose).outputs.any()
     loss = qbt.Fault(generator=(bus, grid.machine_id[unit]))
-    assert system.simulate(t, fault=loss, **loose).outputs[0, -1] < 0
+    # The frequency may be back by the end, since the loads fall with their voltage.
+    assert system.simulate(t, fault=loss, **loose).outputs[0].mean() < 0
 
 
 def test_wecc179_is_stable_and_has_the_modes_of_andes():
