@@ -85,7 +85,7 @@ def test_units(race, damping):
         return [response.nadir for response in responses]
 
     work = f"screening {len(units):,} units, case_ACTIVSg10k EN, D = {damping:g}"
-    rival, share = ("qbt's full model", full, 0.9), len(units) / len(faults)
+    rival, share = ("qbt's full model", full, 1.5), len(units) / len(faults)
     found, wanted = race(
         work, lambda: qbt.screen_units(grid), rival, rounds=1, scale=share, warm=False
     )

@@ -126,9 +126,8 @@ class _Units(Study):
     group = 6  # one reduced model serves this many units
 
     def reduction_pays(self, local: LocalModels) -> bool:
-        # Of a shared model, each unit bears about three times the cost of a model for one fault.
-        cost_for_a_unit = 3 * self.scale * local.build_cost()
-        return self.duration * local.full_run_cost() > cost_for_a_unit
+        # A unit's share of a model costs about as much as a model for one fault.
+        return self.duration * local.full_run_cost() > self.scale * local.build_cost()
 
     def tuned(self, rows: list[UnitRow]) -> Study:
         """With the first order at which a large unit's nadir agrees with the full model's."""
