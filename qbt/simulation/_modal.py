@@ -40,7 +40,8 @@ class ModalForm:
 
 def modal_form(A: Array, worst: float = _WORST_MODE) -> ModalForm:
     """Split off all modes whose condition number is below `worst`. That may be none of them."""
-    _, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    with np.errstate(invalid="ignore"):  # SciPy casts the factors to integers that it does not use.
+        _, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
     scale = np.clip(scale / np.sort(scale)[len(A) // 2], 1 / _MOST_SCALING, _MOST_SCALING)
     balanced = A * scale / scale[:, None]
     rates, left, right = _eigenvectors(balanced)
