@@ -125,6 +125,8 @@ def _usage_message(error: "CycloptsError") -> str:
     """Return the parser's message, with a hint if words were left over."""
     from cyclopts import UnusedCliTokensError
 
+    if "--dyr" in (error.root_input_tokens or ()):
+        return f"{str(error).rstrip('.')}. A DYR file follows --machines"
     if not isinstance(error, UnusedCliTokensError):
         return str(error)
     has_dyr_file = any(".dyr" in word.lower() for word in error.unused_tokens or ())

@@ -25,7 +25,7 @@ class _Compilations(event.Listener):
     def on_start(self, _: Any) -> None:
         if not self._depth:
             if not self._seconds:
-                _streams.remark("compiling the kernels. This happens once, and can take a minute")
+                _streams.remark("compiling, once for each kind of run. This can take a minute")
             self._since = time.perf_counter()
             if _streams.is_own_process:
                 gc.disable()

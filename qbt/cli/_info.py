@@ -10,6 +10,7 @@ from qbt._errors import held_warnings
 from qbt.cli import _common
 from qbt.cli._common import Json
 from qbt.cli._grid_options import DEFAULT_GRID, GridOptions, describe_estimates
+from qbt.cli._model_files import FileKind, kind_of
 from qbt.grid import _listings
 from qbt.grid._summary import detailed_summary, model_name, summary
 from qbt.io._display import TextTable
@@ -57,6 +58,10 @@ def info(
     listed
         List those in service, with the identifiers that faults, inputs and outputs take.
     """
+    if (kind := kind_of(case)) is not FileKind.CASE:
+        raise qbt.InputError(
+            f"{case} is {kind.value}, and no grid's case", advice="try qbt modes or qbt simulate"
+        )
     stages = _common.Stages()
     with stages.bars, stages.stage("case, power flow and swing model"):
         swing = grid.build_as_described(case)

@@ -19,7 +19,7 @@ from qbt.grid._events import describe_event
 from qbt.io._plots import picture_format
 from qbt.reduction._methods import checked_system
 from qbt.reduction._probes import references
-from qbt.systems._reduced import describe_bound, describe_error
+from qbt.systems._reduced import describe_bound, describe_error, describe_growth
 
 _NAMED_INPUTS = 3  # So many fit the heading of a picture's column.
 
@@ -140,7 +140,7 @@ def reduce(
     if as_json:
         _common.print_json(report)
     else:
-        _print(report, describe_estimates(swing) if swing else None)
+        _print(report, rom, describe_estimates(swing) if swing else None)
 
 
 def _sizes(grid: "qbt.SwingModel") -> dict[str, int]:
@@ -162,7 +162,7 @@ def _describe(probe: dict[str, Any]) -> str:
     return f"step, {levels}" if len(times) == 1 else f"pulse of {times[1]:g} s, {levels}"
 
 
-def _print(report: dict[str, Any], estimates: str | None) -> None:
+def _print(report: dict[str, Any], rom: "qbt.ReducedModel", estimates: str | None) -> None:
     source = (report[key] for key in ("case", "model", "convention") if key in report)
     full = f"{report['states']:,} states"
     rows = [("grid" if estimates else "system", ", ".join(source))]
@@ -178,13 +178,15 @@ def _print(report: dict[str, Any], estimates: str | None) -> None:
         ("reduced model", f"order {report['order']}, {report['reduced_states']} states"),
         ("method", f"{report['method']}, {report['form']} form"),
         ("inputs", "; ".join(report["inputs"])),
-        ("error", describe_error(max(report["errors"]))),
+        ("error", describe_error(rom)),
         *(("" if k else "by output", f"{e:.2e}  {label}") for k, (e, label) in enumerate(each)),
     ]
+    if growth := describe_growth(rom):
+        rows.append(("unstable", growth))
     if report["error_bound"] is not None:
         rows.append(("error bound", describe_bound(report["error_bound"])))
     for k, probe in enumerate(report["probes"]):
-        rows.append(("" if k else "by run, pooled", f"{probe['error']:.2e}  {probe['run']}"))
+        rows.append(("" if k else "by run, all outputs", f"{probe['error']:.2e}  {probe['run']}"))
     for k, (stage, seconds) in enumerate(report["seconds"].items()):
         rows.append(("" if k else "time", f"{seconds:7.3f} s  {stage}"))
     _common.print_table(rows)

@@ -143,7 +143,7 @@ def _print_caveats(grid: "qbt.SwingModel", result: "qbt.Screening") -> None:
     print(f"Machine data is {describe_estimates(grid)}.")
     has_motors = len(grid.bus) > grid.generators
     if grid.estimated or has_motors:
-        print("Estimates, of D above all, can make the results far too hopeful.")
+        print("Estimates, of D above all, can make the results far too hopeful; see --machines.")
     full = sum(row.model == "full" for row in result.rows)
     if model_name(grid) == "detailed":
         print(f"The full model gave {full} of {len(result.rows)} rows.")

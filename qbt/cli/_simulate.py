@@ -82,7 +82,7 @@ def simulate(
     samples
         Times at which the outputs are written; by default 100 a second, from 501 to 100,001.
     integrator
-        dopri5, rosenbrock, bdf or radau. By default it is chosen by the stiffness.
+        dopri5, exponential, rosenbrock, bdf or radau. By default it is chosen by the stiffness.
     csv
         Write time and outputs, in rad, rad/s and per unit.
     plot
@@ -138,6 +138,8 @@ def simulate(
         in_step = synchronism_row(lost_synchronism(run), duration)
         _print_case(grid, model.grid, [("event", words), in_step])
     else:
+        if event.fault is not None:
+            _common.print_table([("event", words)])
         _common.print_table(zip(input_labels, levels, strict=True), ("input", "value"))
     _print_outputs(run)
 
@@ -235,7 +237,8 @@ def _print_case(options: GridOptions, swing: "qbt.SwingModel", rows: list[tuple[
     """Print what the run rests on, and then these rows."""
     head = [("case", swing.name), ("model", options.describe_choice(swing))]
     if swing.estimated or len(swing.bus) > swing.generators:
-        head.append(("machine data", describe_estimates(swing)))
+        hint = "; give yours with --machines" if options.machines is None else ""
+        head.append(("machine data", describe_estimates(swing) + hint))
     _common.print_table([*head, *rows])
 
 

@@ -30,8 +30,8 @@ class OutOfStep(Diagnostic):
 
     def __str__(self) -> str:
         return (
-            f"the run loses synchronism: by t = {self.time:.3g}, the oscillator "
-            f"{self.machine} has moved more than π against the centre of inertia"
+            f"the run loses synchronism: by t = {self.time:.3g}, the machine "
+            f"{self.machine} has moved more than 180 degrees against the centre of inertia"
         )
 
     def in_ensemble(self) -> str:
@@ -88,6 +88,24 @@ class LimitsMet(Diagnostic):
 
     def in_ensemble(self) -> str:
         return "would take units to their limits, or off them"
+
+
+@dataclass(frozen=True)
+class BeyondHorizon(Diagnostic):
+    """A run's `duration` is far above the `horizon` over which the reduced model was judged."""
+
+    kind = "horizon"
+    note = "outlasts the probes"
+
+    duration: float
+    horizon: float
+
+    def __str__(self) -> str:
+        return (
+            f"the run lasts {self.duration:g} s, but the reduced model was made for "
+            f"{self.horizon:g} s and may be far off later; reduce again with longer probes, or run "
+            "the full model"
+        )
 
 
 class Untrusted(Diagnostic):

@@ -176,6 +176,8 @@ class _Reduction:
             found, bases = self._to_order(projector, order)
             extra = {}
         settings = {"method": method, "form": form_name, **bases.settings, **extra}
+        if self.probes is not None and "horizon" in found.model.settings:
+            settings["horizon"] = max(float(run.t[-1] - run.t[0]) for _, run in self._references)
         if bases.error_bound is not None and not found.unstable:
             settings["error_bound"] = bases.error_bound(found.model.order)
         return _finished(found, bases, settings)
@@ -267,7 +269,7 @@ def _available_order(bases: Bases, order: int) -> int:
     if order > bases.rank:
         warn(
             f"order {order} is above the rank of the {bases.source}; "
-            f"order {bases.rank} is used instead"
+            f"order {bases.rank} is used instead, as it has all that they resolve"
         )
     return min(order, bases.rank)
 

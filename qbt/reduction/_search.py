@@ -147,7 +147,10 @@ def _accept_pooled_or_raise(best: Candidate, tol: float, *, highest: int, advice
         )
         return best
     if best.pooled < math.inf:
-        reached = f"the best is order {best.model.order}, with the error {best.pooled:.2e}"
+        reached = (
+            f"the best is order {best.model.order}, with the error {best.worst:.2e} on its worst "
+            f"output and {best.pooled:.2e} on all pooled"
+        )
     else:
         reached = "none gave a stable model that survives the probe runs"
     raise ConvergenceError(f"{missed}: {reached}. {advice}")

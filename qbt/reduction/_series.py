@@ -96,6 +96,9 @@ class Series:
         rows = None
         if self.rough:
             early_stop = _FIRST_TERM_EARLY_STOP if first else _HIGHER_TERM_EARLY_STOP
+            if first and self.system.defaults.terms == 1:
+                # With no later term to add columns, an early stop would cap the order.
+                early_stop = _NO_EARLY_STOP
             if i == self.terms:  # No later term needs the other rows.
                 rows = self.system.layout.rows(self.system.layout.balanced)
         factor, residual = self.lyapunov.solve(

@@ -13,6 +13,7 @@ import numpy as np
 from qbt._errors import InputError, QbtError
 from qbt.grid._contract import GridModel, LocalModels
 from qbt.grid._diagnostics import TRUSTED_DRIFT
+from qbt.grid._listings import star_buses
 from qbt.grid.classical._swing import SwingModel
 from qbt.grid.network._faults import Fault, stages
 from qbt.io import _columns as c
@@ -136,10 +137,11 @@ def screen(
 
 
 def _all_buses(grid: SwingModel) -> list[int]:
-    """The numbers of the buses in service."""
+    """The numbers of the buses in service, without the star buses of transformers."""
     network = grid.network
     assert network is not None
-    return network.case.bus[network.topology.buses, c.BUS_I].astype(int).tolist()
+    numbers = network.case.bus[network.topology.buses, c.BUS_I]
+    return numbers[~np.isin(numbers, star_buses(network.case))].astype(int).tolist()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

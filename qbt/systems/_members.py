@@ -103,7 +103,7 @@ class ReducedMembers:
     def check(self, t: Array) -> list[Diagnostic]:
         if check_times := getattr(self.core.simulate, "check_times", None):  # if it limits runs
             check_times(t)
-        return self.core.header.diagnose_duration(t)
+        return self.core.simulate.diagnose_duration(t)
 
     def member(self, t: Array, u: Input, arguments: Mapping[str, Any], rtol: float) -> Member:
         return _member(self.core.equations, self.core.simulate.start(arguments), t, u, rtol)

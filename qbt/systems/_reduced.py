@@ -15,6 +15,7 @@ from qbt.io._files import PathLike
 from qbt.simulation._diagnostics import Diagnostic
 from qbt.simulation._integrators import Trajectories
 from qbt.simulation._runs import Run
+from qbt.systems._diagnostics import grows
 from qbt.systems._equations import Equations
 from qbt.systems._model import Model, core_of
 from qbt.systems._simulate import Start
@@ -34,6 +35,10 @@ class BatchSimulator(Protocol):
     @property
     def stepper(self) -> Callable[[int], Stepper]:
         """Makes a stepper for a batch of this size."""
+
+    @property
+    def diagnose_duration(self) -> Callable[[Array], list[Diagnostic]]:
+        """Finds what is wrong with a run over these times, whatever its input."""
 
     def start(self, arguments: Mapping[str, Any]) -> Start:
         """The start for those arguments of `simulate` that say where a run begins."""
@@ -215,9 +220,11 @@ class ReducedModel(Model[ReducedCore]):
         if (errors := self.errors) is None:
             rows.append(("error", "not measured; pass measure=True to reduce"))
         else:
-            rows.append(("error", describe_error(errors.max())))
+            rows.append(("error", describe_error(self)))
             if len(errors) > 1:
                 rows.append(("worst output", self.output_labels[errors.argmax()]))
+        if growth := describe_growth(self):
+            rows.append(("unstable", growth))
         if self.error_bound is not None:
             rows.append(("error bound", describe_bound(self.error_bound)))
         title = f"Reduced model of {', '.join(source)}" if source else "Reduced model"
@@ -237,9 +244,20 @@ class ReducedModel(Model[ReducedCore]):
         return content | self._core.nonlinear_arrays()
 
 
-def describe_error(worst: float) -> str:
-    """The largest of a model's `errors`, with what it means."""
-    return f"{worst:.2e}  relative L2, of the worst output in its worst run"
+def describe_error(model: ReducedModel) -> str:
+    """The largest of a measured model's `errors`, with what it means."""
+    assert model.errors is not None
+    text = f"{model.errors.max():.2e}  relative L2, of the worst output in its worst run"
+    horizon = model.settings.get("horizon")
+    return f"{text} of {horizon:.3g} s" if horizon else text
+
+
+def describe_growth(model: ReducedModel) -> str | None:
+    """The growing mode for which `reduce` gave no warning of its own, if there is one."""
+    rate, duration = core_of(model).header.growth
+    if not rate:
+        return None
+    return f"a mode {grows(rate * duration)} in {duration:.3g} s; see the model's modes"
 
 
 def describe_bound(bound: float) -> str:

@@ -266,7 +266,7 @@ def test_lost_synchronism_is_said(form):
     model = qbt.reduce(system, 3, form=form) if form else system
     seconds, t = qbt.critical_clearing_time(model, fault), [0, 2]
     model.simulate(t, fault=fault, clear=0.9 * seconds)
-    with pytest.warns(qbt.QbtWarning, match=r"loses synchronism: by t = 0\.\d+, the oscillator \d"):
+    with pytest.warns(qbt.QbtWarning, match=r"loses synchronism: by t = 0\.\d+, the machine \d"):
         model.simulate(t, fault=fault, clear=1.2 * seconds)
 
 
@@ -283,3 +283,10 @@ def test_the_default_order_rises_until_a_nadir_agrees(monkeypatch):
     assert all(r.model == "reduced" and abs(r.nadir - r.confirmed) < 1e-3 for r in rows[:2])
     monkeypatch.setattr("qbt.security._units._MOST", 1)
     assert quietly(qbt.screen_units, grid, units).rows[0].nadir == plain.confirmed
+
+
+@pytest.mark.parametrize(("damping", "seconds"), [({}, 0.342), ({"D": 2}, 0.170)])
+def test_the_manuals_example_of_estimated_damping(damping, seconds):
+    machines = {"x_d": [0.0608, 0.1198, 0.1813], "H": [23.64, 6.4, 3.01], **damping}
+    system = qbt.lift(qbt.swing_model("case9", machines=machines))
+    assert qbt.critical_clearing_time(system, qbt.Fault(8, trip=(8, 9))) == pytest.approx(seconds)

@@ -23,6 +23,7 @@ _NAME = re.compile(
 _INPUTS_AT_A_BUS = ("power",)
 _OUTPUTS_AT_A_BUS = ("angle", "relative_angle", "frequency")
 _OUTPUTS_OF_THE_GRID = ("mean_angle", "mean_frequency", "coi_angle", "coi_frequency")
+_DETAILED_KINDS = ("load:", "vref:", "voltage:", "field:", "power:")
 # An error suggests this many buses, which is few enough to read at a glance.
 _SUGGESTED_BUSES = 5
 
@@ -137,7 +138,12 @@ def port_at_bus(
     match = _NAME.fullmatch(name)
     if match is None or match["kind"] not in (None, *kinds):
         known = [f"{kind}:BUS" for kind in kinds] + list(other_names)
-        raise InputError(f'cannot read "{name}": expected a bus number or {", ".join(known)}')
+        advice = ""
+        if name.lower().startswith(_DETAILED_KINDS) and _model(grid) != "detailed":
+            advice = 'it needs the model "detailed", as with --model detailed'
+        raise InputError(
+            f'cannot read "{name}": expected a bus number or {", ".join(known)}', advice=advice
+        )
     kind = match["kind"] or kinds[0]
     bus = int(match["bus"])
 
@@ -172,9 +178,15 @@ def _oscillators_at(grid: SwingModel, bus: int) -> Array:
     message = (
         f"{grid.name} has no oscillator at bus {bus}; the nearest numbers with one are {listed}"
     )
-    if grid.provenance.recipe.get("model") == "en":
+    if _model(grid) == "en":
         message += ". Loads are oscillators only in the SM model"
+    if _model(grid) == "detailed":
+        message += f'. Any bus takes the input "load:{bus}" and the output "voltage:{bus}"'
     raise InputError(message)
+
+
+def _model(grid: SwingModel) -> str | None:
+    return grid.provenance.recipe.get("model")
 
 
 def _choose_machine(grid: SwingModel, name: str, bus: int, ids: list[str], wanted: str) -> int:

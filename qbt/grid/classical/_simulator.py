@@ -110,6 +110,9 @@ class GridSimulator:
         """Refuse a run that is too long for explicit steps."""
         check_duration(t)
 
+    def diagnose_duration(self, t: Array) -> list[Diagnostic]:
+        return self.model.diagnose_duration(t)
+
     def start(self, arguments: Mapping[str, Any]) -> Start:
         """The start for those arguments of `simulate` that say where a run begins."""
         if arguments.get("initial") is not None:

@@ -193,9 +193,8 @@ class Expansion:
         by_passed = np.where(held, 1.0, -1.0) * limits.sign
         by_bound = np.where(is_stop, 0.0, -by_passed)
         by_passed[is_stop & ~held] = 0  # the limit on the state's output stands for this one
-        weights = sp.diags_array(
-            [by_passed, by_bound], offsets=[0, count], shape=(count, 2 * count)
-        )
+        places = np.tile(np.arange(count), 2), np.arange(2 * count)
+        weights = sp.csr_array((np.append(by_passed, by_bound), places), shape=(count, 2 * count))
         return combined(weights, found)
 
     def _closed(

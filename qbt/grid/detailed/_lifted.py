@@ -268,5 +268,5 @@ def beyond_taylor_model(fault: Fault) -> InputError:
     """The refusal of an event that a reduced detailed grid cannot run."""
     return InputError(
         f"a reduced detailed grid holds near its operating point, so it cannot run the {fault}",
-        advice='run that on the full model, which lift(swing_model(case, "detailed", ...)) gives',
+        advice="run that on the full model: simulate the case, or the result of lift",
     )

@@ -5,6 +5,7 @@ import numpy as np
 from qbt._checks import Array
 from qbt.grid.detailed._lifted import LiftedDetailed, beyond_taylor_model, is_load_step
 from qbt.grid.detailed._reduced import ReducedDetailed
+from qbt.reduction._stability import probe_duration
 from qbt.systems._output_terms import with_inputs
 from qbt.systems._reduced import ReducedModel
 from qbt.systems._stored import Header, reference_arrays
@@ -40,6 +41,7 @@ def project_detailed(system: LiftedDetailed, V: Array, W: Array) -> ReducedModel
         "margin_machines": margins.machines.astype(float),
         "margin_held": margins.held.astype(float),
     }
+    gains = taylor.settling.tolist()
     own_labels = system.equations.input_labels
     header = Header(
         order=r,
@@ -49,6 +51,7 @@ def project_detailed(system: LiftedDetailed, V: Array, W: Array) -> ReducedModel
             "case": system.grid.name,
             "model": "detailed",
             "about": "equilibrium",
+            "horizon": probe_duration(system),
             "held": [fleet.name(machine) for machine in taylor.held_machines()],
         },
         details={
@@ -57,6 +60,7 @@ def project_detailed(system: LiftedDetailed, V: Array, W: Array) -> ReducedModel
             "base_mva": fleet.base_mva,
             "inputs": len(own_labels),
             "loads": [*system.inputs.load_buses, *system.stepped_buses],
+            "settling": [[None if np.isnan(gain) else gain for gain in row] for row in gains],
             "frames": len(system.origin) - system.grid.plant.frames.start,
         },
     )

@@ -7,11 +7,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.optimize
 from numpy.typing import ArrayLike
 
 from qbt._checks import Array, real_array
 from qbt._errors import InputError
+from qbt.grid._diagnostics import BeyondHorizon
 from qbt.grid._events import describe_event
 from qbt.grid._runs import check_duration, grid_signal
 from qbt.grid.detailed._lifted import beyond_taylor_model, is_load_step
@@ -26,6 +26,10 @@ from qbt.systems._dense import DENSE_SHAPES, DenseModel, WholeBasis
 from qbt.systems._simulate import Start, projected_start, require_memory_for_states
 from qbt.systems._steppers import Stepper, Tolerance
 from qbt.systems._stored import Header, check_arrays, read_only, require_agreement
+
+#: A run may last this many times as long as the probes without a warning. Its error may then be a
+#: few times theirs, and it goes on growing, as the model lacks the governors' slowest modes.
+_HORIZONS = 2
 
 _SHAPES = DENSE_SHAPES | {
     "D": "outputs inputs",
@@ -74,6 +78,8 @@ class ReducedDetailed:
             sizes["full"] >= 2 * sizes["machines"] + details["frames"],
             np.isin(arrays["margin_machines"], range(sizes["machines"])).all(),
             details["base_mva"] > 0,
+            np.array(details["settling"], float).shape == (islands, sizes["inputs"]),
+            header.settings["horizon"] > 0,
         )
         return cls(header, arrays)
 
@@ -126,7 +132,11 @@ class ReducedDetailedDynamics:
         return ReducedScenario(self, self.with_inputs(inputs), inputs, megawatts)
 
     def diagnose_duration(self, t: Array) -> list[Diagnostic]:
-        return self.header.diagnose_duration(t)
+        found = self.header.diagnose_duration(t)
+        duration, horizon = t[-1] - t[0], self.header.settings["horizon"]
+        if duration > _HORIZONS * horizon:
+            found.append(BeyondHorizon(duration=duration, horizon=horizon))
+        return found
 
     def is_lightly_damped(self) -> bool:
         return False
@@ -166,6 +176,7 @@ class ReducedScenario:
         self.inputs = inputs
         self.megawatts = megawatts
         self._watch = dynamics.trust
+        self._settling = np.array(dynamics.header.details["settling"], float)
         self._lasting = (np.arange(inputs.shape[1]) >= dynamics.input_count).astype(float)
 
     @functools.cached_property
@@ -183,9 +194,12 @@ class ReducedScenario:
         return self._watch.diagnose_limits(X, U, t)
 
     def settled_speed(self, island: int, falling: bool, last: Array) -> float:
-        equations = self.model.equations
-        found = scipy.optimize.root(equations.rhs, last, (self._lasting,), jac=equations.jacobian)
-        return float(self.centre_speeds()[island] @ found.x) if found.success else math.nan
+        """From the full grid's gains, since the reduced model lacks its slowest modes."""
+        step = self.inputs @ self._lasting
+        speed = float(self._settling[island, step != 0] @ step[step != 0])
+        if math.isnan(speed):
+            return -math.inf if falling else math.inf
+        return speed
 
 
 class ReducedDetailedSimulator:
@@ -193,6 +207,7 @@ class ReducedDetailedSimulator:
 
     def __init__(self, dynamics: ReducedDetailedDynamics) -> None:
         self.stepper = dynamics.plain.simulate.stepper
+        self.diagnose_duration = dynamics.diagnose_duration
         self._dynamics = dynamics
         self._basis = WholeBasis(dynamics.arrays["V"], dynamics.arrays["W"])
         self._origin = dynamics.arrays["origin"]

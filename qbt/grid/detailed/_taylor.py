@@ -21,6 +21,9 @@ _AT_LIMIT = 1e-4
 #: The direction in which a unit moves is that of its mean over about the first 1 / this seconds.
 _FIRST_SECONDS = 0.3
 
+#: The shift, in 1/s, of the solve for the steady state. A slower mode counts as never settling.
+_SETTLING_SHIFT = 1e-4
+
 _NO_BUSES = np.zeros(0, int)
 
 
@@ -74,6 +77,19 @@ class GridTaylorModel:
     def term(self) -> FactoredTerm:
         """All that is of second order: from the state and the inputs, to x′ and the outputs."""
         return self._expansion.second_order(self._outputs, self._frames)
+
+    @functools.cached_property
+    def settling(self) -> Array:
+        """The speed at which each island settles after a unit step of each input, to first order.
+
+        It is NaN if nothing stops the island.
+        """
+        plant, solve = self._expansion.plant, self.A.factorize(_SETTLING_SHIFT)
+        # These are the first two terms of −A⁻¹B, as a series in the shift.
+        first = -solve(self.B, False).real
+        second = -_SETTLING_SHIFT * solve(first, False).real
+        speed, rest = (plant.fleet.centres() @ term[plant.speeds] for term in (first, second))
+        return np.where(abs(rest) <= abs(speed) / 2, speed + rest, np.nan)
 
     def margins(self, Z: Array) -> Margins:
         """The margins of the limits that can be passed, for z in the span of the columns of Z."""

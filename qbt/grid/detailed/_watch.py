@@ -12,9 +12,9 @@ from qbt.grid.network._fleet import Fleet
 from qbt.linalg._qdeim import longest_rows
 from qbt.simulation._diagnostics import Diagnostic
 
-#: A limit may be passed by this much, per unit, unremarked. A reduced model knows the signals
-#: inside a unit only about so well.
-_UNREMARKED = 1e-3
+#: A limit may be passed by this much, per unit, unremarked. Up to that, a unit counts as standing
+#: at its limit too.
+_UNREMARKED = 1e-4
 
 #: The rotors that are watched for each state of the model: those that can move furthest.
 _WATCHED = 2

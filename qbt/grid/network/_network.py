@@ -115,7 +115,10 @@ class Network:
         numbers = self.case.bus[self.topology.buses, c.BUS_I]
         matches = np.flatnonzero(numbers == self.case.bus_number(number))
         if not len(matches):
-            raise InputError(f"{self.case.name} has no bus {number} in service")
+            raise InputError(
+                f"{self.case.name} has no bus {number} in service",
+                advice="qbt info --list buses shows them",
+            )
         return int(matches[0])
 
     def unit(self, bus: int, name: str | None = None) -> int:
@@ -124,7 +127,7 @@ class Network:
         ids = [self.ids[k] for k in at_bus]
         matches = at_bus if name is None else at_bus[match_identifier(ids, name)]
         if len(matches) != 1:
-            problem = "no single unit" if name is None or len(matches) else f"no unit {name}"
+            problem = "no single unit" if len(matches) else f"no unit {name or ''}".strip()
             hint = f"; the ids there are {', '.join(ids)}" if ids else ""
             raise InputError(f"{self.case.name} has {problem} in service at bus {bus}{hint}")
         return int(matches[0])
@@ -216,7 +219,7 @@ class Network:
         if len(matches) > 1:
             raise InputError(
                 f"{len(matches)} parallel branches match {trip}: add the circuit, as in "
-                f"(from, to, 1){hint}"
+                f"(from, to, 1), or FROM-TO/1 in a command{hint}"
             )
         return int(matches[0])
 

@@ -8,6 +8,7 @@ import scipy.io
 
 import qbt
 from benchmarks import study
+from qbt.systems._reduced import changed
 from tests.grid.detailed.records import ROUND, SEXS, everywhere, record
 from tests.grids import DATA, quietly, relative
 
@@ -53,7 +54,7 @@ def test_a_lasting_step_of_load_runs_and_other_faults_are_refused(grid, system, 
         assert study.worst(rom.simulate(T, fault=fault), system.simulate(T, fault=fault)) < 2e-2
     found, wanted = (quietly(qbt.frequency_response, model, LOAD) for model in (rom, system))
     assert found.nadir - 60 == pytest.approx(wanted.nadir - 60, rel=2e-2)
-    assert found.settled - 60 == pytest.approx(wanted.settled - 60, rel=0.1)
+    assert found.settled - 60 == pytest.approx(wanted.settled - 60, rel=2e-2)
 
     for fault in qbt.Fault(313), qbt.Fault(trip=0), qbt.Fault(generator=303):
         with pytest.raises(qbt.InputError, match="on the full model"):
@@ -62,6 +63,52 @@ def test_a_lasting_step_of_load_runs_and_other_faults_are_refused(grid, system, 
             qbt.reduce(qbt.lift(grid, faults=[fault]), 10)
     with pytest.raises(qbt.InputError, match='"load:102"'):
         rom.simulate(T, fault=qbt.Fault(load=(102, 10)))
+
+
+def test_a_small_model_knows_where_the_frequency_settles(grid):
+    system = qbt.lift(grid, inputs=["load:313"], outputs=["coi_frequency"])
+    step = qbt.Fault(load=(313, 5))
+    found, wanted = (
+        quietly(qbt.frequency_response, model, step) for model in (qbt.reduce(system, 8), system)
+    )
+    assert found.settled - 60 == pytest.approx(wanted.settled - 60, rel=2e-2)
+
+
+def test_without_governors_the_frequency_never_settles(built):
+    grid = quietly(built, everywhere(GENCLS=[4, 0]))
+    rom = quietly(qbt.reduce, qbt.lift(grid, inputs=["load:313"]), 12)
+    assert quietly(qbt.frequency_response, rom, qbt.Fault(load=(313, 1))).settled == -np.inf
+
+
+def test_a_run_far_longer_than_the_probes_is_reported(grid):
+    system = qbt.lift(grid, inputs=["load:313"], outputs=["coi_frequency"])
+    long = {"t": np.linspace(0, 60, 601), "u": [0.05]}
+    rom = qbt.reduce(system, tol=2e-2)
+    assert "worst run of 10 s" in repr(rom)
+    with pytest.warns(qbt.QbtWarning, match="lasts 60 s, but the reduced model was made for 10"):
+        assert rom.simulate(**long).diagnostics[0].kind == "horizon"
+    with pytest.warns(qbt.QbtWarning, match="made for 10 s"):
+        qbt.ensemble(rom, long["t"], [long["u"]])
+
+    patient = qbt.reduce(system, tol=2e-2, probes=[long])
+    assert study.worst(patient.simulate(**long), system.simulate(**long)) <= 2e-2
+
+
+def test_a_growing_mode_is_shown_even_if_it_is_slow(rom):
+    assert "unstable" not in repr(rom)
+    assert "a mode grows by 5 % in 10 s" in repr(changed(rom, {}, growth=(0.005, 10.0)))
+
+
+def test_ports_of_the_other_model_are_explained(grid):
+    with pytest.raises(qbt.InputError, match="--model detailed"):
+        qbt.lift(qbt.swing_model("case9"), inputs=["load:5"])
+    with pytest.raises(qbt.InputError, match='"load:313"'):
+        qbt.lift(grid, inputs=[313])
+
+
+def test_no_fault_is_put_on_a_star_bus(grid):
+    buses = {row.fault.bus for row in qbt.screen(grid, "all", longest=0.01, horizon=0.1).rows}
+    assert len(buses) == 20 and max(buses) < 1000
 
 
 def test_a_limit_that_would_be_met_is_reported(built):
