@@ -2,7 +2,8 @@
 
     python -m benchmarks.constants.sampled [--case CASE] [--order R]
 
-Each constant is set to a few values in turn, while the others stay as they are.
+Each constant is set to a few values in turn, while the others stay as they are. Take a case and an
+order at which the truncation's own error is small, or it hides all differences.
 """
 
 import argparse
@@ -33,7 +34,7 @@ def error(system: qbt.LiftedSystem, order: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--case", default="case1354pegase")
+    parser.add_argument("--case", default="case118")
     parser.add_argument("--order", type=int, default=40)
     options = parser.parse_args()
     warnings.simplefilter("ignore", qbt.QbtWarning)
@@ -44,7 +45,7 @@ def main() -> None:
             with mock.patch(f"qbt.grid.reduced.{name}", value):
                 print(f"{name} = {value}: {error(system, options.order):.2e}")
     usual = _sampling.sample_count(len(system.grid.bus), options.order)
-    for count in usual // 2, usual, 2 * usual:
+    for count in usual // 2, usual, min(2 * usual, len(system.grid.bus)):
         with mock.patch.object(_sampling, "sample_count", return_value=count):
             print(f"{count} sampled oscillators: {error(system, options.order):.2e}")
 

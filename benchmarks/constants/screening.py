@@ -3,8 +3,8 @@
     python -m benchmarks.constants.screening [--case CASE] [--model MODEL] [--faults N]
 
 For each fault it prints the error of the local model's clearing time beside the angle that the
-model neglects. The limit on that angle must lie below those of all wrong results. Then it compares
-the two estimates of cost with the clock: they should give about the same time for a unit of work.
+model neglects. The limit on that angle must lie below those of all wrong results. Then it prints
+the time for a unit of work in the two estimates of cost. The local models' leaves out their checks.
 """
 
 import argparse
