@@ -13,7 +13,7 @@ _MISSES: list[str] = []
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
-    parser.addoption("--large", action="store_true", help="run the large sizes too (50 minutes)")
+    parser.addoption("--large", action="store_true", help="run the large sizes too (an hour)")
     parser.addoption("--targets", action="store_true", help="fail if a target is missed")
 
 

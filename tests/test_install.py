@@ -36,7 +36,11 @@ def test_the_readme_runs_on_the_lowest_versions(tmp_path):
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     example = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
     assert run(scripts / "python", "-c", example).stdout
-    done = run(scripts / "qbt", *re.search(r"&& qbt (reduce [^#\n]*)", readme)[1].split())
-    assert "oscillators" in done.stdout and not done.stderr
+    command = re.search(r"&& qbt (reduce [^#\n]*)", readme.replace("\\\n", ""))[1]
+    done = run(scripts / "qbt", *command.split())
+    assert "136 states" in done.stdout and (tmp_path / "r.png").exists()
+    remarks = done.stderr.split("qbt: ")
+    assert not remarks[0]
+    assert all("compiling" in text or "not modelled as written" in text for text in remarks[1:])
     extras = "import distributed, h5py, qbt; qbt.load_case('case30')"
     run(scripts / "python", "-c", extras)

@@ -30,8 +30,8 @@ class OutOfStep(Diagnostic):
 
     def __str__(self) -> str:
         return (
-            f"the run loses synchronism: by t = {self.time:.3g}, the machine "
-            f"{self.machine} has moved more than 180 degrees against the centre of inertia"
+            f"the run loses synchronism: by t = {self.time:.3g}, the oscillator "
+            f"{self.machine} has moved more than π against the centre of inertia"
         )
 
     def in_ensemble(self) -> str:

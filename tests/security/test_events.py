@@ -266,7 +266,7 @@ def test_lost_synchronism_is_said(form):
     model = qbt.reduce(system, 3, form=form) if form else system
     seconds, t = qbt.critical_clearing_time(model, fault), [0, 2]
     model.simulate(t, fault=fault, clear=0.9 * seconds)
-    with pytest.warns(qbt.QbtWarning, match=r"loses synchronism: by t = 0\.\d+, the machine \d"):
+    with pytest.warns(qbt.QbtWarning, match=r"loses synchronism: by t = 0\.\d+, the oscillator \d"):
         model.simulate(t, fault=fault, clear=1.2 * seconds)
 
 

@@ -29,8 +29,15 @@ def test_wecc179_is_stable_and_has_the_modes_of_andes():
         assert mode.damping > 0.01 and abs(wanted - mode.eigenvalue).min() < 0.01
 
 
+LEAVES_LIMITS = pytest.mark.xfail(
+    strict=True, reason="pulses pull units off their limits, which no Taylor model follows"
+)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", detailed.PUBLIC)
+@pytest.mark.parametrize(
+    "name", ["wecc179", "wecc240", "texas2k", pytest.param("activsg2000", marks=LEAVES_LIMITS)]
+)
 def test_order_80_is_within_two_per_cent(name):
     public_folder()
     system = detailed.system(detailed.grid(name))
@@ -38,3 +45,16 @@ def test_order_80_is_within_two_per_cent(name):
     for event in detailed.events(system.grid):
         found = quietly(rom.simulate, detailed.T, **event)
         assert study.worst(found, system.simulate(detailed.T, **event, rtol=1e-6)) < 2e-2
+
+
+@pytest.mark.slow
+def test_with_many_units_at_limits_steps_are_accurate_and_pulses_warn():
+    public_folder()
+    system = detailed.system(detailed.grid("activsg2000"))
+    rom, events = qbt.reduce(system, 80), detailed.events(system.grid)
+    for step in events[:2]:
+        found = quietly(rom.simulate, detailed.T, **step)
+        assert study.worst(found, system.simulate(detailed.T, **step, rtol=1e-6)) < 2e-2
+    for pulse in events[2:]:
+        with pytest.warns(qbt.QbtWarning, match="held at a limit would leave it"):
+            rom.simulate(detailed.T, **pulse)
