@@ -32,7 +32,7 @@ with suppress(ImportError, AttributeError):
         OPTIONS["_nrt"] = True  # or a kernel would inherit the setting of whoever first calls it
 
 #: The options of code that does not count references to its arrays.
-_UNCOUNTED = OPTIONS | {"_nrt": False} if "_nrt" in OPTIONS else OPTIONS
+UNCOUNTED = OPTIONS | {"_nrt": False} if "_nrt" in OPTIONS else OPTIONS
 
 
 def _digest(package: Path, options: dict[str, Any]) -> str:
@@ -96,7 +96,7 @@ def kernel(function: F) -> F:
 
 def kernel_in_place(function: F) -> F:
     """Mark a kernel that allocates nothing. It counts no references, and so compiles sooner."""
-    return _cached(function, _UNCOUNTED)
+    return _cached(function, UNCOUNTED)
 
 
 def _cached(function: F, options: dict[str, Any]) -> F:
@@ -118,4 +118,4 @@ def part(function: F) -> F:
     It gets no entry from Python, no cache of its own, and no counting of references. That compiles
     much sooner than a kernel.
     """
-    return register_jitable(**_UNCOUNTED)(function)
+    return register_jitable(**UNCOUNTED)(function)

@@ -11,7 +11,6 @@ from qbt._checks import choice
 from qbt._errors import held_warnings
 from qbt.cli._streams import say
 from qbt.grid._model_choice import describes_detailed_machines
-from qbt.grid._summary import model_name
 from qbt.io._files import PathLike
 
 _MODELS = {
@@ -83,7 +82,7 @@ class GridOptions:
 
     def chose_detailed(self, grid: "qbt.SwingModel") -> bool:
         """Tell whether the model is the detailed one, although no flag asked for it."""
-        return self.model is None and model_name(grid) == "detailed"
+        return self.model is None and grid.provenance.model == "detailed"
 
     def _builds_classical(self, case: "PathLike | qbt.Case") -> bool:
         try:
@@ -99,7 +98,7 @@ DEFAULT_GRID = GridOptions()
 
 def describe_model(grid: "qbt.SwingModel") -> str:
     """Say what a model has, in a few words."""
-    return _MODELS.get(model_name(grid) or "", "swing parameters")
+    return _MODELS.get(grid.provenance.model or "", "swing parameters")
 
 
 def describe_estimates(grid: "qbt.SwingModel") -> str:

@@ -12,7 +12,7 @@ from qbt.cli._common import Json
 from qbt.cli._grid_options import DEFAULT_GRID, GridOptions, describe_estimates
 from qbt.cli._model_files import FileKind, kind_of
 from qbt.grid import _listings
-from qbt.grid._summary import detailed_summary, model_name, summary
+from qbt.grid._summary import detailed_summary, summary
 from qbt.io._display import TextTable
 
 _LISTINGS = {
@@ -82,7 +82,7 @@ def info(
 
 
 def _report(options: GridOptions, swing: "qbt.SwingModel") -> dict[str, Any]:
-    if model_name(swing) != "detailed" or swing.network is None:
+    if swing.provenance.model != "detailed" or swing.network is None:
         return summary(swing)
     with held_warnings():  # They have been given, or they are about the model that was not chosen.
         classical = replace(options, model="en").build(swing.network.case)

@@ -13,7 +13,6 @@ from qbt._errors import missing_extra, warn
 from qbt.cli import _common
 from qbt.cli._faults import parse_fault
 from qbt.cli._grid_options import DEFAULT_GRID, GridOptions, describe_estimates
-from qbt.grid._summary import model_name
 from qbt.io._plots import picture_format
 from qbt.security._clearing import HORIZON, LONGEST
 from qbt.security._frequency import DURATION
@@ -82,7 +81,7 @@ def screen(
     with _cluster(scheduler) as executor, stages.bars:
         with stages.stage("case, power flow and swing model"):
             swing = grid.build_as_described(case) if order is None else grid.build(case)
-        if order is not None and model_name(swing) == "detailed":
+        if order is not None and swing.provenance.model == "detailed":
             warn("--order has no effect: only the full detailed model runs faults and trips")
         options: dict[str, Any] = {
             "order": order,
@@ -145,7 +144,7 @@ def _print_caveats(grid: "qbt.SwingModel", result: "qbt.Screening") -> None:
     if grid.estimated or has_motors:
         print("Estimates, of D above all, can make the results far too hopeful; see --machines.")
     full = sum(row.model == "full" for row in result.rows)
-    if model_name(grid) == "detailed":
+    if grid.provenance.model == "detailed":
         print(f"The full model gave {full} of {len(result.rows)} rows.")
     elif full:
         print(f"The full model gave {full} of {len(result.rows)} rows, being faster or surer here.")

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from qbt._checks import Array
 from qbt.simulation._diagnostics import Diagnostic
 
 #: The drift up to which a reduced run is trusted. docs/performance.md relates it to the error,
@@ -129,6 +130,14 @@ class Drifted(Untrusted):
             f"{self.time:.3g}, {self.sign} by up to {self.peak:.2g}; raise the order, or run the "
             "full model"
         )
+
+
+def drifted(drift: Array, t: Array, sign: str) -> list[Diagnostic]:
+    """The finding, if any, that a run's drift at the times t passes its limit."""
+    if not drift.max() > TRUSTED_DRIFT:
+        return []
+    first = (drift > TRUSTED_DRIFT).argmax()
+    return [Drifted(time=t[first], sign=sign, peak=float(drift.max()))]
 
 
 @dataclass(frozen=True)

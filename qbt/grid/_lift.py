@@ -127,7 +127,7 @@ class LiftedSystem(System[LiftedGrid | LiftedDetailed]):
         >>> system.simulate([0, 0.1, 1], fault=qbt.Fault(7), clear=0.05).outputs.shape
         (1, 3)
         """
-        return core_of(self).simulate(
+        return super().simulate(
             t,
             u,
             angles=angles,

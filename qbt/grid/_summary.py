@@ -12,11 +12,6 @@ from qbt.grid.devices._models import kind_of
 from qbt.io import _columns as c
 
 
-def model_name(swing: SwingModel) -> str | None:
-    """The "model" of `swing_model` that made this one, or None if it has bare parameters."""
-    return swing.provenance.recipe.get("model")
-
-
 def summary(swing: SwingModel) -> dict[str, Any]:
     """The figures by their JSON keys, which end in their units."""
     report: dict[str, Any] = {"case": swing.name, "oscillators": len(swing.bus)}
@@ -26,7 +21,7 @@ def summary(swing: SwingModel) -> dict[str, Any]:
         convention = swing.provenance.recipe.get("convention", "physical")
         bus = solved.bus[live.buses]
         report |= {
-            "model": model_name(swing),
+            "model": swing.provenance.model,
             "oscillators_en": count_oscillators(network, "en", convention),
             "oscillators_sm": count_oscillators(network, "sm", convention),
             "buses": len(bus),

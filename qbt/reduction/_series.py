@@ -95,10 +95,10 @@ class Series:
         early_stop = _NO_EARLY_STOP
         rows = None
         if self.rough:
-            early_stop = _FIRST_TERM_EARLY_STOP if first else _HIGHER_TERM_EARLY_STOP
-            if first and self.system.defaults.terms == 1:
-                # With no later term to add columns, an early stop would cap the order.
-                early_stop = _NO_EARLY_STOP
+            if not first:
+                early_stop = _HIGHER_TERM_EARLY_STOP
+            elif self.system.defaults.first_term_stops_early:
+                early_stop = _FIRST_TERM_EARLY_STOP
             if i == self.terms:  # No later term needs the other rows.
                 rows = self.system.layout.rows(self.system.layout.balanced)
         factor, residual = self.lyapunov.solve(

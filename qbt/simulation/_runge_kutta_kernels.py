@@ -14,7 +14,7 @@ import numpy as np
 from numba.extending import overload
 
 from qbt._checks import Array
-from qbt._jit import OPTIONS, kernel, part
+from qbt._jit import UNCOUNTED, kernel, part
 
 #: The ways in which a run can end.
 FINISHED = 0
@@ -41,9 +41,6 @@ _LAST_ERROR_EXPONENT = 0.04
 _LEAST_LAST_ERROR = 1e-4
 #: At about this error, the formula for a rejected step comes down to _MOST_SHRINKAGE.
 _LARGE_ERROR = 1e3
-
-#: Right-hand sides make many views and allocate nothing, so counting references is pure cost.
-_NO_REFERENCE_COUNTING = {"_nrt": False}
 
 #: The Butcher tableau. The last row of _A gives the new state, so the last stage of a step is the
 #: first of the next.
@@ -118,11 +115,11 @@ def derivative_of(kind: type) -> Callable[[Callable[..., None]], Callable[..., N
     """Return a decorator that registers the body of `derivative` for one named tuple of arrays.
 
     Dispatch on type can be cached on disk, which passing a function to the integrator cannot.
-    The body must not allocate.
+    The body must not allocate. It makes many views, so it runs without counting references.
     """
 
     def register(body: Callable[..., None]) -> Callable[..., None]:
-        @overload(derivative, jit_options=OPTIONS | _NO_REFERENCE_COUNTING, strict=False)
+        @overload(derivative, jit_options=UNCOUNTED, strict=False)
         def choose(model: Any, X: Any, U: Any, out: Any) -> Callable[..., None] | None:
             return body if getattr(model, "instance_class", None) is kind else None
 

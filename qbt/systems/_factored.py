@@ -100,14 +100,13 @@ class FactoredHessian(BuiltInHessian):
 class FactoredOutputTerm:
     """The part of a `FactoredTerm` that gives the outputs. It meets `OutputTerm`.
 
-    Its outputs are the combinations of the term's in the columns of `weights`. Its methods take a
-    z that may leave out the last inputs.
+    Its methods take a z that may leave out the last inputs.
     """
 
-    def __init__(self, term: FactoredTerm, size: int, inputs: int, weights: Array) -> None:
+    def __init__(self, term: FactoredTerm, size: int, inputs: int, outputs: int) -> None:
         self._term = term
         self._length = size + inputs
-        self._outputs = np.pad(weights, ((size, 0), (0, 0)))
+        self._outputs = np.eye(size + outputs, outputs, -size)
 
     def value(self, Z: Array) -> Array:
         left, right = self._term.factors(self._whole(Z))

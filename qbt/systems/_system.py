@@ -40,6 +40,7 @@ class Defaults:
     alpha: float | None = None  # given if A has eigenvalues at zero by its structure
     residuals: tuple[float, float] | None = None  # of the first Gramian term, and of the others
     terms: int = 3  # of the Gramians' series, in a reduction
+    first_term_stops_early: bool = True  # in a large system, short of its residual
 
 
 class Reducible(Protocol):

@@ -139,7 +139,7 @@ def port_at_bus(
     if match is None or match["kind"] not in (None, *kinds):
         known = [f"{kind}:BUS" for kind in kinds] + list(other_names)
         advice = ""
-        if name.lower().startswith(_DETAILED_KINDS) and _model(grid) != "detailed":
+        if name.lower().startswith(_DETAILED_KINDS) and grid.provenance.model != "detailed":
             advice = 'it needs the model "detailed", as with --model detailed'
         raise InputError(
             f'cannot read "{name}": expected a bus number or {", ".join(known)}', advice=advice
@@ -178,15 +178,11 @@ def _oscillators_at(grid: SwingModel, bus: int) -> Array:
     message = (
         f"{grid.name} has no oscillator at bus {bus}; the nearest numbers with one are {listed}"
     )
-    if _model(grid) == "en":
+    if grid.provenance.model == "en":
         message += ". Loads are oscillators only in the SM model"
-    if _model(grid) == "detailed":
+    if grid.provenance.model == "detailed":
         message += f'. Any bus takes the input "load:{bus}" and the output "voltage:{bus}"'
     raise InputError(message)
-
-
-def _model(grid: SwingModel) -> str | None:
-    return grid.provenance.recipe.get("model")
 
 
 def _choose_machine(grid: SwingModel, name: str, bus: int, ids: list[str], wanted: str) -> int:

@@ -49,6 +49,11 @@ class Provenance:
     netted: tuple[Tally, ...] = ()
     unused: tuple[Tally, ...] = ()
 
+    @property
+    def model(self) -> str | None:
+        """The "model" of `swing_model` that made the grid, or None if it has bare parameters."""
+        return self.recipe.get("model")
+
 
 @dataclass(frozen=True, eq=False)
 class SwingModel:

@@ -65,7 +65,10 @@ class LiftedDetailed:
     load at each bus at which a listed fault steps one. `project` makes the reduced models.
     """
 
-    defaults: Defaults = Defaults(alpha=_ALPHA, residuals=(_RESIDUAL, 1e-2), terms=1)
+    #: With no later term to add columns, an early stop of the first would cap the order.
+    defaults: Defaults = Defaults(
+        alpha=_ALPHA, residuals=(_RESIDUAL, 1e-2), terms=1, first_term_stops_early=False
+    )
     forms: Mapping[str, Form] = {"quadratic": Form(project_whole, highest=160)}
     #: The Gramians observe only the outputs' linear part. With their quadratic terms, a reduction
     #: takes half as long again and is no more accurate. The reduced model has those terms.
@@ -245,7 +248,7 @@ class LiftedDetailed:
         if len(self.outputs.rotor_outputs) == len(self.outputs.labels):
             return None
         size, inputs = self.taylor.B.shape
-        return FactoredOutputTerm(self.taylor.term, size, inputs, np.eye(len(self.taylor.C)))
+        return FactoredOutputTerm(self.taylor.term, size, inputs, len(self.taylor.C))
 
     @functools.cached_property
     def _watched(self) -> Array:

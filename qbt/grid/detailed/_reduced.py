@@ -296,7 +296,8 @@ class ReducedDetailedSimulator:
         self, X: Array, t: Array, U: Array | None, drift: Array | None
     ) -> list[Diagnostic]:
         watch = self._dynamics.trust
-        assert U is not None and drift is not None  # the outputs read the inputs
+        assert U is not None  # the outputs read the inputs
+        assert drift is not None
         limits = watch.diagnose_limits(X, self._dynamics.own_inputs @ U, t)
         return limits + watch.diagnose_drift(drift, t)
 

@@ -8,15 +8,12 @@ import numpy as np
 
 from qbt import _memory
 from qbt._checks import Array
-from qbt.grid.detailed._derivatives import TapeLimits, tape_limits
+from qbt.grid.detailed._derivatives import AT_LIMIT, TapeLimits, tape_limits
 from qbt.grid.detailed._expansion import Expansion, output_slots, with_frames
 from qbt.grid.detailed._plant import Drive, Plant
 from qbt.grid.detailed._ports import DetailedOutputs
 from qbt.grid.detailed._state_matrix import DetailedStateMatrix
 from qbt.systems._factored import FactoredTerm
-
-#: A limit with a smaller margin than this, per unit, counts as met: the files' rounding.
-_AT_LIMIT = 1e-4
 
 #: The direction in which a unit moves is that of its mean over about the first 1 / this seconds.
 _FIRST_SECONDS = 0.3
@@ -154,7 +151,7 @@ def _linear_part(expansion: Expansion, frames: int) -> tuple[DetailedStateMatrix
 
 def _pressed_limits(free: Expansion, limits: TapeLimits) -> Array:
     """The limits that are met, and that the units press against when all inputs rise."""
-    met = np.flatnonzero(limits.margins(free.space) < _AT_LIMIT)
+    met = np.flatnonzero(limits.margins(free.space) < AT_LIMIT)
     pressed = np.zeros(len(limits.sign), bool)
     if not len(met):
         return pressed

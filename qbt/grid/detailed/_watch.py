@@ -6,15 +6,12 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from qbt._checks import Array
-from qbt.grid._diagnostics import TRUSTED_DRIFT, Drifted, LimitsMet
+from qbt.grid._diagnostics import LimitsMet, drifted
 from qbt.grid._runs import SNAPSHOTS
+from qbt.grid.detailed._derivatives import AT_LIMIT
 from qbt.grid.network._fleet import Fleet
 from qbt.linalg._qdeim import longest_rows
 from qbt.simulation._diagnostics import Diagnostic
-
-#: A limit may be passed by this much, per unit, unremarked. Up to that, a unit counts as standing
-#: at its limit too.
-_UNREMARKED = 1e-4
 
 #: The rotors that are watched for each state of the model: those that can move furthest.
 _WATCHED = 2
@@ -48,10 +45,8 @@ class TaylorWatch:
         return abs(self._watched_angles @ X).max(axis=-2)
 
     def diagnose_drift(self, drift: Array, t: Array) -> list[Diagnostic]:
-        if not drift.max() > TRUSTED_DRIFT:
-            return []
         sign = "a rotor's angle in rad moves against the centre of inertia"
-        return [Drifted(time=t[np.argmax(drift > TRUSTED_DRIFT)], sign=sign, peak=drift.max())]
+        return drifted(drift, t, sign)
 
     def swing(self, X: Array) -> Array:
         return np.linalg.norm(self._fleet.relative(self.speeds) @ X, axis=0)
@@ -65,14 +60,12 @@ class TaylorWatch:
         if not X.size:
             return []
         Z = np.vstack([X, U])
-        suspects = np.flatnonzero(
-            self._reach @ abs(Z).max(axis=1) > arrays["margins"] + _UNREMARKED
-        )
+        suspects = np.flatnonzero(self._reach @ abs(Z).max(axis=1) > arrays["margins"] + AT_LIMIT)
         samples = np.unique(np.linspace(0, len(t) - 1, 2 * SNAPSHOTS).astype(int))
         margins = (
             arrays["margins"][suspects, None] + arrays["margin_rows"][suspects] @ Z[:, samples]
         )
-        passed = np.flatnonzero(margins.min(axis=1, initial=0) < -_UNREMARKED)
+        passed = np.flatnonzero(margins.min(axis=1, initial=0) < -AT_LIMIT)
         if not len(passed):
             return []
 
@@ -80,7 +73,7 @@ class TaylorWatch:
         machines = arrays["margin_machines"][suspects[passed]].astype(int)
         order = np.argsort(margins[passed].min(axis=1) * self._fleet.weight[machines])
         held = arrays["margin_held"][suspects[passed]][order] > 0
-        first = (margins[passed] < -_UNREMARKED).any(axis=0).argmax()
+        first = (margins[passed] < -AT_LIMIT).any(axis=0).argmax()
         meeting, leaving = (self._names(machines[order][part]) for part in (~held, held))
         return [LimitsMet(time=t[samples[first]], units=meeting, leaving=leaving)]
 

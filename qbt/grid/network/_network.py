@@ -127,7 +127,8 @@ class Network:
         ids = [self.ids[k] for k in at_bus]
         matches = at_bus if name is None else at_bus[match_identifier(ids, name)]
         if len(matches) != 1:
-            problem = "no single unit" if len(matches) else f"no unit {name or ''}".strip()
+            wanted = f"unit {name}" if name else "unit"
+            problem = "no single unit" if len(matches) else f"no {wanted}"
             hint = f"; the ids there are {', '.join(ids)}" if ids else ""
             raise InputError(f"{self.case.name} has {problem} in service at bus {bus}{hint}")
         return int(matches[0])

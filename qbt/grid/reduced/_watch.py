@@ -8,7 +8,7 @@ import numpy as np
 
 from qbt._checks import Array
 from qbt._memo import Memo
-from qbt.grid._diagnostics import TRUSTED_DRIFT, Drifted
+from qbt.grid._diagnostics import drifted
 from qbt.grid.network._fleet import OUT_OF_STEP, Fleet
 from qbt.grid.reduced._form import GridBasis, GridForm
 from qbt.simulation._diagnostics import Diagnostic
@@ -89,10 +89,7 @@ class FormTrust:
         return self.form.drift(X)
 
     def diagnose_drift(self, drift: Array, t: Array) -> list[Diagnostic]:
-        if not drift.max() > TRUSTED_DRIFT:
-            return []
-        first = np.argmax(drift > TRUSTED_DRIFT)
-        return [Drifted(time=t[first], sign=self.form.drifting, peak=float(drift.max()))]
+        return drifted(drift, t, self.form.drifting)
 
     def eigenvalues(self) -> Array:
         return self.form.eigenvalues()
