@@ -13,6 +13,8 @@ from typing import Any, TypeVar
 import numba
 from numba.extending import register_jitable
 
+from qbt._linking import KernelCompiler
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 OPTIONS: dict[str, Any] = {
@@ -37,7 +39,8 @@ UNCOUNTED = OPTIONS | {"_nrt": False} if "_nrt" in OPTIONS else OPTIONS
 
 def _digest(package: Path, options: dict[str, Any]) -> str:
     digest = hashlib.sha256(json.dumps(options, sort_keys=True, default=sorted).encode())
-    for path in sorted([*package.rglob("*_kernels.py"), *package.glob("_jit.py")]):
+    patterns = "*_kernels.py", "_jit.py", "_linking.py"
+    for path in sorted(path for pattern in patterns for path in package.rglob(pattern)):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:8]
 
@@ -101,6 +104,7 @@ def kernel_in_place(function: F) -> F:
 
 def _cached(function: F, options: dict[str, Any]) -> F:
     function.__qualname__ += f"_{_DIGEST}"
+    options = options | {"pipeline_class": KernelCompiler}
     try:
         compiled: Any = numba.njit(cache=True, **options)(function)
     except RuntimeError:
