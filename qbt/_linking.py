@@ -25,7 +25,8 @@ class KernelCompiler(Compiler):
 
             def optimize_and_seal() -> None:
                 optimize()
-                _make_copies_private(library._final_module)
+                with suppress(AttributeError):
+                    _make_copies_private(library._final_module)
 
             library._optimize_final_module = optimize_and_seal
             self.state.library = library

@@ -3,13 +3,17 @@
 import hashlib
 import re
 import warnings
+from types import SimpleNamespace
 
+import numba
 import numpy as np
 import pytest
+from numba.core.codegen import JITCPUCodegen
 
 import qbt
 from benchmarks import processes, study
 from qbt import _jit
+from qbt._linking import KernelCompiler
 from qbt.simulation._modal_kernels import add_scaled
 
 
@@ -25,6 +29,16 @@ def test_a_kernel_shares_no_function_with_other_code(tmp_path, monkeypatch):
     assert target.tolist() == [1, 3, 5]
     (code,) = compiled.inspect_llvm().values()
     assert re.findall(r"^define (\w+) .*add_scaled", code, re.MULTILINE) == ["internal"]
+
+
+def test_kernels_outlive_a_move_of_numbas_optimiser(monkeypatch):
+    """The library that qbt is given lacks the method, as it might in a later Numba."""
+    create = JITCPUCodegen.create_library
+    libraries = iter([SimpleNamespace(enable_object_caching=lambda: None)])
+    monkeypatch.setattr(
+        JITCPUCodegen, "create_library", lambda *given: next(libraries, None) or create(*given)
+    )
+    assert numba.njit(pipeline_class=KernelCompiler)(lambda x: 2 * x)(21) == 42
 
 
 def fingerprints():
