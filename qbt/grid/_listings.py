@@ -59,7 +59,7 @@ def buses(grid: SwingModel) -> Listing:
     names = grid.bus_names
     table = network.case.bus[network.topology.buses]
     units = np.bincount(network.topology.gen_at, minlength=len(table))
-    is_real = ~np.isin(table[:, c.BUS_I], star_buses(network.case))
+    is_real = is_real_bus(network)
     return [
         {
             "bus": int(row[c.BUS_I]),
@@ -105,6 +105,12 @@ def branches(grid: SwingModel) -> Listing:
             flow = case.branch[legs[0], c.PF if ends[legs[0], 1] == star else c.PT]
             listed.append(entry(outer, legs[0], "three-winding transformer", flow))
     return listed
+
+
+def is_real_bus(network: Network) -> Array:
+    """Say for each bus in service whether it is a real one, and not a star bus."""
+    numbers = network.case.bus[network.topology.buses, c.BUS_I]
+    return ~np.isin(numbers, star_buses(network.case))
 
 
 def star_buses(case: Case) -> Array:

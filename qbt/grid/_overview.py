@@ -10,7 +10,7 @@ from qbt import _memory
 from qbt._checks import Array
 from qbt.grid._diagnostics import OutOfStep
 from qbt.grid._lift import LiftedSystem
-from qbt.grid._listings import star_buses
+from qbt.grid._listings import is_real_bus
 from qbt.grid.classical._swing import SwingModel
 from qbt.grid.detailed._lifted import LiftedDetailed
 from qbt.grid.detailed._ports import DetailedOutputs
@@ -208,8 +208,8 @@ def _bus_curves(grid: SwingModel, network: Network, before: Array, magnitudes: A
     names = _bus_names(grid)
     places = tuple(_named(str(bus), names.get(bus)) for bus in numbers.tolist())
     values = np.where(magnitudes < _DEAD, np.nan, magnitudes)
-    is_real = ~np.isin(numbers, star_buses(network.case))
-    return Curves(places=places, before=before, values=values).only(np.flatnonzero(is_real))
+    real = np.flatnonzero(is_real_bus(network))
+    return Curves(places=places, before=before, values=values).only(real)
 
 
 def _bus_names(grid: SwingModel) -> dict[int, str]:

@@ -13,7 +13,7 @@ import numpy as np
 from qbt._errors import InputError, QbtError
 from qbt.grid._contract import GridModel, LocalModels
 from qbt.grid._diagnostics import TRUSTED_DRIFT
-from qbt.grid._listings import star_buses
+from qbt.grid._listings import is_real_bus
 from qbt.grid.classical._swing import SwingModel
 from qbt.grid.network._faults import Fault, stages
 from qbt.io import _columns as c
@@ -141,7 +141,7 @@ def _all_buses(grid: SwingModel) -> list[int]:
     network = grid.network
     assert network is not None
     numbers = network.case.bus[network.topology.buses, c.BUS_I]
-    return numbers[~np.isin(numbers, star_buses(network.case))].astype(int).tolist()
+    return numbers[is_real_bus(network)].astype(int).tolist()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -23,7 +23,10 @@ _NAME = re.compile(
 _INPUTS_AT_A_BUS = ("power",)
 _OUTPUTS_AT_A_BUS = ("angle", "relative_angle", "frequency")
 _OUTPUTS_OF_THE_GRID = ("mean_angle", "mean_frequency", "coi_angle", "coi_frequency")
-_DETAILED_KINDS = ("load:", "vref:", "voltage:", "field:", "power:")
+# Only a detailed grid has these. They stand here so that a classical grid can point to that model.
+DETAILED_INPUTS = "load:BUS", "vref:BUS/ID"
+DETAILED_OUTPUTS = "voltage:BUS", "field:BUS/ID", "power:BUS/ID"
+_DETAILED_KINDS = tuple(name.partition("BUS")[0] for name in DETAILED_INPUTS + DETAILED_OUTPUTS)
 # An error suggests this many buses, which is few enough to read at a glance.
 _SUGGESTED_BUSES = 5
 

@@ -15,9 +15,6 @@ from qbt._checks import Array
 from qbt.grid.detailed._tape import Tape
 from qbt.grid.devices._graph import LIMITS, PARTIALS, SECOND_ORDER, Op
 
-#: Within this of a limit, per unit and on either side, a signal stands at it: the files' rounding.
-AT_LIMIT = 1e-4
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TapeLimits:

@@ -9,13 +9,18 @@ import scipy.sparse as sp
 
 from qbt._checks import Array
 from qbt._errors import InputError
-from qbt.grid.classical._ports import as_names, port_at_bus, read_inputs, read_outputs
+from qbt.grid.classical._ports import (
+    DETAILED_INPUTS,
+    DETAILED_OUTPUTS,
+    as_names,
+    port_at_bus,
+    read_inputs,
+    read_outputs,
+)
 from qbt.grid.detailed._model import DetailedModel
 from qbt.grid.detailed._plant import Drive, Switched
 
 _AT_ANY_BUS = re.compile(r"(load|voltage):(\d{1,18})", re.ASCII)
-_OWN_INPUTS = "load:BUS", "vref:BUS/ID"
-_OWN_OUTPUTS = "voltage:BUS", "field:BUS/ID", "power:BUS/ID"
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +73,7 @@ def detailed_inputs(grid: DetailedModel, inputs: object) -> DetailedInputs:
                 shunts.append(Switched(index, added))
                 labels.append(f"load at {_bus_in_words(grid, int(match[2]))} [pu]")
                 continue
-            port = port_at_bus(grid, name, ("power", "vref"), _OWN_INPUTS[:1])
+            port = port_at_bus(grid, name, ("power", "vref"), DETAILED_INPUTS[:1])
             if port.kind == "vref":
                 references.append((_excited_machine(grid, name, port.oscillators), index))
                 labels.append(f"voltage reference at {port.place} [pu]")
@@ -119,7 +124,7 @@ def detailed_outputs(grid: DetailedModel, outputs: object) -> DetailedOutputs:
     others = [name for index, name in enumerate(names or ()) if index not in labels]
     rotors = None
     if names is None or others:
-        rotors = read_outputs(grid, others or outputs, other_names=_OWN_OUTPUTS)
+        rotors = read_outputs(grid, others or outputs, other_names=DETAILED_OUTPUTS)
     total = len(labels) + (len(rotors.labels) if rotors else 0)
     rotor_outputs = [index for index in range(total) if index not in labels]
     if rotors:

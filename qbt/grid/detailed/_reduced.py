@@ -176,7 +176,7 @@ class ReducedScenario:
         self.inputs = inputs
         self.megawatts = megawatts
         self._watch = dynamics.trust
-        self._settling = np.array(dynamics.header.details["settling"], float)
+        self._settling = dynamics.header.details["settling"]
         self._lasting = (np.arange(inputs.shape[1]) >= dynamics.input_count).astype(float)
 
     @functools.cached_property
@@ -196,7 +196,8 @@ class ReducedScenario:
     def settled_speed(self, island: int, falling: bool, last: Array) -> float:
         """From the full grid's gains, since the reduced model lacks its slowest modes."""
         step = self.inputs @ self._lasting
-        speed = float(self._settling[island, step != 0] @ step[step != 0])
+        gains = np.array(self._settling[island], float)  # None, for no steady state, becomes NaN.
+        speed = float(gains[step != 0] @ step[step != 0])
         if math.isnan(speed):
             return -math.inf if falling else math.inf
         return speed

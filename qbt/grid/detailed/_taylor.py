@@ -8,11 +8,12 @@ import numpy as np
 
 from qbt import _memory
 from qbt._checks import Array
-from qbt.grid.detailed._derivatives import AT_LIMIT, TapeLimits, tape_limits
+from qbt.grid.detailed._derivatives import TapeLimits, tape_limits
 from qbt.grid.detailed._expansion import Expansion, output_slots, with_frames
 from qbt.grid.detailed._plant import Drive, Plant
 from qbt.grid.detailed._ports import DetailedOutputs
 from qbt.grid.detailed._state_matrix import DetailedStateMatrix
+from qbt.grid.devices._graph import AT_LIMIT
 from qbt.systems._factored import FactoredTerm
 
 #: The direction in which a unit moves is that of its mean over about the first 1 / this seconds.

@@ -8,7 +8,7 @@ import numpy as np
 from qbt._checks import Array
 from qbt.grid._diagnostics import LimitsMet, drifted
 from qbt.grid._runs import SNAPSHOTS
-from qbt.grid.detailed._derivatives import AT_LIMIT
+from qbt.grid.devices._graph import AT_LIMIT
 from qbt.grid.network._fleet import Fleet
 from qbt.linalg._qdeim import longest_rows
 from qbt.simulation._diagnostics import Diagnostic

@@ -41,6 +41,9 @@ class Op(enum.IntEnum):
     STOP_FALLING = enum.auto()  # the same from above
 
 
+#: Within this of a limit, per unit and on either side, a signal stands at it: the files' rounding.
+AT_LIMIT = 1e-4
+
 #: For each limit: the argument that is watched, the bound, and the sign of a move towards it.
 LIMITS = {
     Op.CEILING: (0, 1, 1),

@@ -8,6 +8,7 @@ import numpy as np
 from qbt._checks import Array
 from qbt._errors import InputError
 from qbt.grid.devices._graph import (
+    AT_LIMIT,
     LIMITS,
     Node,
     apply,
@@ -25,9 +26,6 @@ _HALVINGS = 12  # Of a step that makes the residual worse.
 #: The residual of each equation, as a share of its largest derivative, that ends the iteration, and
 #: the one above which there is no start.
 _CONVERGED, _ACCEPTED = 1e-14, 1e-9
-
-#: A limit that is passed by less than this per unit is moved without a word: the files' rounding.
-_ROUNDING = 1e-4
 
 
 @dataclass(frozen=True)
@@ -172,7 +170,7 @@ def _with_limits_moved(
         if not excess.any():
             return None
         name = node.args[bound].name or "a limit"
-        for k in np.flatnonzero(excess > _ROUNDING).tolist():
+        for k in np.flatnonzero(excess > AT_LIMIT).tolist():
             unit = int(device.units[k])
             # A limit that moves also acts on its state's derivative, whose start value is zero.
             if unit not in moved or abs(value[k]) > abs(moved[unit].start):

@@ -8,11 +8,10 @@ import numpy as np
 from qbt._checks import Array
 from qbt._errors import warn
 from qbt.grid.devices._governor_models import MODELS, LinearGovernors, Rotors, linearized
+from qbt.grid.devices._graph import AT_LIMIT
 from qbt.grid.network._fleet import Fleet
 from qbt.io._machine_data import GovernorRecord
 
-#: A valve this close to a limit, per unit, is at it: a file rounds the dispatch by about so much.
-_AT_LIMIT = 1e-4
 #: A pole counts as stable up to this real part, in 1/s, which lets a rounded integrator pass.
 _STABLE = 1e-9
 
@@ -87,7 +86,7 @@ def _on_system_base(linear: LinearGovernors, base: Array, fleet: Fleet) -> Array
 def _headroom(linear: LinearGovernors, base: Array) -> Array:
     """Return the MW by which each valve can close and open."""
     travel = np.column_stack([linear.position - linear.low, linear.high - linear.position])
-    return np.where(travel > _AT_LIMIT, travel * (base * linear.gain)[:, None], 0.0)
+    return np.where(travel > AT_LIMIT, travel * (base * linear.gain)[:, None], 0.0)
 
 
 def _warn_of_fractions(
@@ -96,7 +95,7 @@ def _warn_of_fractions(
     """Name the IEEEG1s that are at a limit only because their fractions do not sum to 1."""
 
     def within_limits(position: Array) -> Array:
-        return np.minimum(position - linear.low, linear.high - position) > _AT_LIMIT
+        return np.minimum(position - linear.low, linear.high - position) > AT_LIMIT
 
     responsive = np.array([not record.base_load for record in records])
     units = np.flatnonzero(responsive & within_limits(dispatch) & ~within_limits(linear.position))
